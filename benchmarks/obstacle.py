@@ -19,7 +19,7 @@ ACCURACY = 1e-6
 
 def system(problem):
     zero = np.zeros(problem.space.dim)
-    return problem.operator._jacobian(zero), -problem.operator._dual(zero), problem.constraint.lower
+    return problem.operator._jacobian(zero), -problem.operator.force(zero), problem.constraint.lower
 
 
 def with_piqp(problem, eps=1e-7):
@@ -42,7 +42,7 @@ def save_levels(path):
         matrices = {"A": A}
         if level:
             coarse = problems[level - 1].space
-            probe = coarse._elements.probe(problem.space.nodes)
+            probe = coarse.elements.probe(problem.space.nodes)
             matrices["P"], data[f"lift{level}"] = probe[:, coarse._unknowns], probe @ coarse._lift
         for name, matrix in matrices.items():
             matrix.sort_indices()

@@ -26,7 +26,7 @@ def bounds_of(case):
 
 
 def projection(case, V):
-    return (lambda x: x) if (constraint := case.constraint(V)) is None else constraint._project
+    return (lambda x: x) if (constraint := case.constraint(V)) is None else constraint.projection
 
 
 def numpy_loop(case, V, A):

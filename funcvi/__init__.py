@@ -1,20 +1,18 @@
 """Variational inequalities in Hilbert spaces, solved with finite elements."""
 
 from funcvi import gallery, parts, plot, testing
-from funcvi._control import ControlProblem
-from funcvi._export import write_vtk
-from funcvi._problem import Problem
-from funcvi._result import History, Result
 from funcvi._solve import iterate, solve
-from funcvi._storage import load
-from funcvi._warnings import AccuracyWarning, ConvergenceWarning, TheoryWarning
-from funcvi.methods.base import Method, State
 from funcvi.methods.catalogue import available_methods, method
 from funcvi.operators.convolution import Convolution
 from funcvi.operators.integral import IntegralOperator
 from funcvi.operators.pointwise import Pointwise
 from funcvi.operators.urysohn import UrysohnOperator
 from funcvi.operators.weak_form import WeakForm
+from funcvi.problems.control import ControlProblem
+from funcvi.problems.problem import Problem
+from funcvi.runs.export import write_vtk
+from funcvi.runs.result import History, Result
+from funcvi.runs.run import Method, State
 from funcvi.sets.ball import Ball
 from funcvi.sets.box import Box
 from funcvi.sets.intersection import Intersection, Simplex
@@ -23,6 +21,8 @@ from funcvi.studies.cases import StudyInterrupted
 from funcvi.studies.comparison import Comparison, compare
 from funcvi.studies.refinement import RefinementStudy, refinement_study
 from funcvi.studies.strong import StrongConvergence, strong_convergence
+from funcvi.support.storage import load
+from funcvi.support.warnings import AccuracyWarning, ConvergenceWarning, TheoryWarning
 from spaces import H1, L2, Euclidean, MemoryLimitError, SequenceSpace, Space
 
 __version__ = "1.0.0"

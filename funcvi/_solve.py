@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from funcvi._problem import Problem, require_problem
-from funcvi._progress import Progress
-from funcvi._result import History, Result
-from funcvi._stopping import Judge
-from funcvi._warnings import ConvergenceWarning, warn
-from funcvi.methods.auto import Auto
-from funcvi.methods.base import BreakdownError, Method, Run, State, not_finite
 from funcvi.methods.catalogue import as_method
-from funcvi.methods.nearest import Nearest
+from funcvi.problems.problem import Problem, require_problem
+from funcvi.runs.result import History, Result
+from funcvi.runs.run import BreakdownError, Method, Run, State, not_finite
+from funcvi.runs.verdict import Judge
 from funcvi.sets.base import ProjectionError
+from funcvi.solvers.auto import Auto
+from funcvi.solvers.nearest import Nearest
+from funcvi.support.progress import Progress
+from funcvi.support.warnings import ConvergenceWarning, warn
 from spaces.checks import Array, number, require_callable, whole
 from spaces.memory import require_memory
 from spaces.space import ElementLike
@@ -38,7 +38,7 @@ def iterate(
     """
     chosen = as_method(method)
     run = _prepared(problem, x0, chosen, 0.0)
-    states = _counted(run, chosen._states(run))
+    states = _counted(run, chosen.states(run))
 
     def guarded() -> Iterator[State]:
         try:
@@ -46,7 +46,7 @@ def iterate(
                 with np.errstate(all="ignore"):
                     state = next(states)
                 # The method goes on from its own array, whatever the caller does to this one.
-                yield replace(state, x=run.space._copy(state.x))
+                yield replace(state, x=run.space.copied(state.x))
         except BreakdownError as error:
             warn(f"{chosen.name} broke down: {error}", ConvergenceWarning)
 
@@ -78,7 +78,7 @@ def solve(
     if nearest is not None:
         if not isinstance(chosen, Auto):
             raise ValueError(f"nearest needs method='auto', not {chosen.name!r}")
-        chosen = Nearest(require_problem(problem).space._element(nearest, "nearest"))
+        chosen = Nearest(require_problem(problem).space.as_element(nearest, "nearest"))
     result = solve_quietly(problem, x0, chosen, tol, max_iter, callback, progress)
     if not ended_as_asked(result, tol):
         warn(str(result), ConvergenceWarning)
@@ -103,7 +103,7 @@ def solve_quietly(
         require_callable(callback, "callback")
     began = time.perf_counter()
     run = _prepared(problem, x0, method, tol)
-    states, judge, log = _counted(run, method._states(run)), Judge(run), array.array("d")
+    states, judge, log = _counted(run, method.states(run)), Judge(run), array.array("d")
     bar = Progress(progress, method.name, None if tol else max_iter)
     state, status, cause = None, "max_iter", ""
     with np.errstate(all="ignore"), contextlib.closing(bar):
@@ -151,9 +151,9 @@ def solve_quietly(
 
 def _prepared(problem: Problem, x0: ElementLike | None, method: Method, tol: float) -> Run:
     space = require_problem(problem).space
-    method._require_suitable(problem)
+    method.require_suitable(problem)
     require_memory(16.0 * space.dim, f"a run on {space.dim:,} unknowns")
-    return Run(problem, problem._start_element(x0), tol)
+    return Run(problem, problem.start_element(x0), tol)
 
 
 def _counted(run: Run, states: Iterator[State]) -> Iterator[State]:
@@ -170,7 +170,7 @@ def _counted(run: Run, states: Iterator[State]) -> Iterator[State]:
 
 
 def _asks_to_stop(callback: Callable[[State], object], run: Run, state: State) -> bool:
-    answer = callback(replace(state, x=run.space._copy(state.x)))
+    answer = callback(replace(state, x=run.space.copied(state.x)))
     return answer is True or answer is np.True_
 
 
@@ -179,8 +179,8 @@ def _concluded(
 ) -> tuple[str, str, Array]:
     """The final verdict, and the feasible point that goes with it."""
     if status == "converged" and state is not None:
-        return status, cause, state._feasible
-    x = run.start if state is None else state._feasible
+        return status, cause, state.feasible
+    x = run.start if state is None else state.feasible
     if status == "diverged":
         judge.residual = math.inf  # out there it would be lost in rounding
         return status, cause, x

@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from funcvi._problem import Problem, require_problem
-from funcvi._result import Result, element_of
-from funcvi._stopping import Judge
-from funcvi.methods.base import Run
+from funcvi.problems.problem import Problem, require_problem
+from funcvi.runs.result import Result, element_of
+from funcvi.runs.run import Run
+from funcvi.runs.verdict import Judge
 from funcvi.sets.base import Projectable, projection_onto
 from funcvi.studies.probes import (
     Counterexample,

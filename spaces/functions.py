@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spaces.checks import Array, Sparse, real_array, require_finite, whole
-from spaces.elements import Elements, Samples
-from spaces.quadrature import gauss
+from spaces.mesh.elements import Elements, Samples
+from spaces.mesh.quadrature import gauss
 from spaces.sampling import Sampler
 from spaces.space import ElementLike, GramSpace, Space
 
@@ -27,14 +27,14 @@ class FunctionSpace(GramSpace):
     shape (n,), or (components, n) if there are several.
     """
 
-    _elements: Elements
+    elements: Elements
     #: Whether the element 0 is the function 0, which Dirichlet data can prevent.
-    _is_homogeneous = True
+    is_homogeneous = True
 
     @property
     def nodes(self) -> Array:
         """The points at which the coefficients are the function's values."""
-        nodes = self._elements.nodes
+        nodes = self.elements.nodes
         if nodes is None:
             raise ValueError(
                 "this element's coefficients are not values at nodes: use a Lagrange element"
@@ -43,72 +43,72 @@ class FunctionSpace(GramSpace):
 
     @property
     def components(self) -> int:
-        return self._elements.components
+        return self.elements.components
 
     @property
     def degree(self) -> int:
-        return self._elements.degree
+        return self.elements.degree
 
     @property
     def cells(self) -> int:
         """The number of cells."""
-        return self._elements.cells
+        return self.elements.cells
 
     @property
     def mesh_width(self) -> float:
         """The diameter of the largest cell."""
-        return self._elements.mesh_width
+        return self.elements.mesh_width
 
     @property
     def basis(self) -> Any:
         """The scikit-fem basis."""
-        if not hasattr(self._elements, "basis"):
+        if not hasattr(self.elements, "basis"):
             raise AttributeError(f"{self!r} has no scikit-fem basis: pass continuous=True")
-        return self._elements.basis
+        return self.elements.basis
 
     def evaluate(self, x: ArrayLike, points: ArrayLike) -> Array:
         """The values of the element ``x`` at ``points``."""
         at = require_finite(real_array(points, "points"), "points")
-        dimension = self._elements.dimension
+        dimension = self.elements.dimension
         if dimension > 1 and at.shape[:1] != (dimension,):
             raise ValueError(f"points must have shape ({dimension}, n), not {at.shape}")
-        shape = self._value_shape + at.shape[dimension > 1 :]
-        full = self._full(self._coefficients(x, "x"))
+        shape = self.value_shape + at.shape[dimension > 1 :]
+        full = self.with_boundary(self.as_coefficients(x, "x"))
         if at.size == 0:
             return np.zeros(shape)
         flat = at.reshape(dimension, -1) if dimension > 1 else at.ravel()
-        values: Array = (self._elements.probe(flat) @ full).reshape(-1, self.components).T
+        values: Array = (self.elements.probe(flat) @ full).reshape(-1, self.components).T
         return values.reshape(shape)
 
     def coefficients(self, x: ArrayLike) -> Array:
         """The coefficients of all basis functions, Dirichlet values included, for scikit-fem."""
-        return self._full(self._coefficients(x, "x").copy())
+        return self.with_boundary(self.as_coefficients(x, "x").copy())
 
     def error(self, x: ArrayLike, f: ElementLike) -> float:
         """The distance from ``x`` to the function ``f`` itself, on a finer quadrature."""
-        x = self._coefficients(x, "x")
-        if self._is_coefficients(f, "f"):
-            return self.distance(x, self._element(f, "f"))
-        return self._l2_error(self._full(x), self._sampler(f, "f"))
+        x = self.as_coefficients(x, "x")
+        if self.is_coefficients(f, "f"):
+            return self.distance(x, self.as_element(f, "f"))
+        return self._l2_error(self.with_boundary(x), self.sampler(f, "f"))
 
     def refined(self: _Self, times: int = 1) -> _Self:
         """The same kind of space with every cell halved, ``times`` over."""
         space = self
         for _ in range(whole(times, "times", at_least=0)):
-            space = space._on(space._elements.refined())
+            space = space._on(space.elements.refined())
         return space
 
     def transfer(self, x: ArrayLike, target: FunctionSpace) -> Array:
         """The L² projection of ``x`` onto ``target``, a space on the same domain."""
         if not isinstance(target, FunctionSpace):
             raise TypeError(f"target must be a function space, not {target!r}")
-        here, there = self._elements, target._elements
+        here, there = self.elements, target.elements
         if (here.dimension, here.components) != (there.dimension, there.components):
             raise ValueError(
                 "target must have the same dimension of domain and the same components"
             )
-        x = self._coefficients(x, "x")
-        source = self._sampler(lambda points: self._extended(x, points), "x")
+        x = self.as_coefficients(x, "x")
+        source = self.sampler(lambda points: self.extended(x, points), "x")
         if here.dimension > 1:
             return target._projection(source, there.fine_samples())
         # Both functions are polynomials between the breakpoints of either mesh.
@@ -119,51 +119,51 @@ class FunctionSpace(GramSpace):
         return target._projection(source, [Samples(points, weights, there.probe(points))])
 
     def __repr__(self) -> str:
-        elements, domain = self._elements, f"in {self._elements.dimension} dimensions"
+        elements, domain = self.elements, f"in {self.elements.dimension} dimensions"
         if elements.dimension == 1:
             domain = f"on [{elements.breakpoints[0]:g}, {elements.breakpoints[-1]:g}]"
         cells = f"{self.cells} cells of degree {self.degree}"
         return f"{type(self).__name__}({cells} {domain}, {self.dim} unknowns)"
 
-    def _extended(self, x: Array, points: Array) -> Array:
+    def extended(self, x: Array, points: Array) -> Array:
         """``evaluate``, continued a little outside: another mesh may bound another polygon."""
-        values: Array = self._elements.probe(points, extrapolate=True) @ self._full(x)
-        return values.reshape(-1, self.components).T.reshape(*self._value_shape, -1)
+        values: Array = self.elements.probe(points, extrapolate=True) @ self.with_boundary(x)
+        return values.reshape(-1, self.components).T.reshape(*self.value_shape, -1)
 
     @abstractmethod
     def _on(self: _Self, elements: Elements) -> _Self:
         """A space like this one on other elements."""
 
-    def _full(self, x: Array) -> Array:
+    def with_boundary(self, x: Array) -> Array:
         return x
 
-    def _free(self, full: Array) -> Array:
+    def on_unknowns(self, full: Array) -> Array:
         """The entries that belong to unknowns."""
         return full
 
-    def _restricted(self, matrix: Sparse) -> Sparse:
+    def restricted(self, matrix: Sparse) -> Sparse:
         """The rows and columns that belong to unknowns."""
         return matrix
 
     @cached_property
     def _mass(self) -> Sparse:
-        return self._elements.mass()
+        return self.elements.mass()
 
     @abstractmethod
     def _from_moments(self, moments: Array) -> Array:
         """The element that has these integrals against the basis functions."""
 
     @property
-    def _value_shape(self) -> tuple[int, ...]:
+    def value_shape(self) -> tuple[int, ...]:
         return (self.components,) if self.components > 1 else ()
 
-    def _is_coefficients(self, f: ElementLike, name: str) -> bool:
+    def is_coefficients(self, f: ElementLike, name: str) -> bool:
         if _is_function(f):
             return False
         shape = real_array(f, name).shape
-        return shape == (self.dim,) or shape not in ((), self._value_shape)
+        return shape == (self.dim,) or shape not in ((), self.value_shape)
 
-    def _sampler(self, f: ElementLike, name: str) -> Sampler:
+    def sampler(self, f: ElementLike, name: str) -> Sampler:
         """A function, a constant, or one of either for each component, as a function."""
 
         constant = [f] * self.components if np.isscalar(f) and self.components > 1 else f
@@ -173,61 +173,59 @@ class FunctionSpace(GramSpace):
             return [part(points) for part in parts]
 
         function = f if callable(f) else by_component if _is_function(f) else lambda _: constant
-        leading = [self._elements.dimension > 1]
-        return Sampler(function, name, leading=leading, value_shape=self._value_shape)
+        leading = [self.elements.dimension > 1]
+        return Sampler(function, name, leading=leading, value_shape=self.value_shape)
 
     def _scalar_sampler(self, f: Any, name: str) -> Sampler:
         return Sampler(
-            f if callable(f) else lambda _: f, name, leading=[self._elements.dimension > 1]
+            f if callable(f) else lambda _: f, name, leading=[self.elements.dimension > 1]
         )
 
-    def _at_nodes(self, f: ElementLike, name: str) -> Array:
-        if self._is_coefficients(f, name):
-            return self._coefficients(f, name).copy()
-        if np.isscalar(f) and self._elements.nodes is not None:
+    def at_nodes(self, f: ElementLike, name: str) -> Array:
+        if self.is_coefficients(f, name):
+            return self.as_coefficients(f, name).copy()
+        if np.isscalar(f) and self.elements.nodes is not None:
             return np.full(self.dim, real_array(f, name))
-        return self._sampler(f, name)(self.nodes).T.flatten()
+        return self.sampler(f, name)(self.nodes).T.flatten()
 
-    def _element(self, f: ElementLike, name: str) -> Array:
-        if _is_function(f) or (self._elements.nodes is None and not self._is_coefficients(f, name)):
-            return self._projection(self._sampler(f, name), self._elements.load_samples())
-        return super()._element(f, name)
+    def as_element(self, f: ElementLike, name: str) -> Array:
+        if _is_function(f) or (self.elements.nodes is None and not self.is_coefficients(f, name)):
+            return self._projection(self.sampler(f, name), self.elements.load_samples())
+        return super().as_element(f, name)
 
     def _moments(self, f: Sampler, batches: Iterable[Samples]) -> Array:
-        total = np.zeros(self._elements.size)
+        total = np.zeros(self.elements.size)
         for samples in batches:
             total += samples.moments(require_finite(f(samples.points), f.name))
         return total
 
-    def _functional(self, density: ElementLike, name: str) -> Array:
+    def functional(self, density: ElementLike, name: str) -> Array:
         """The integrals of a function or constant against the unknowns' basis functions."""
         rule = (
-            self._elements.load_samples()
-            if _is_function(density)
-            else [self._elements.own_samples()]
+            self.elements.load_samples() if _is_function(density) else [self.elements.own_samples()]
         )
-        return self._free(self._moments(self._sampler(density, name), rule))
+        return self.on_unknowns(self._moments(self.sampler(density, name), rule))
 
     def _projection(self, f: Sampler, batches: Iterable[Samples]) -> Array:
         return self._from_moments(self._moments(f, batches))
 
     def _l2_error(self, full: Array, f: Sampler) -> float:
         norms = []
-        for samples in self._elements.fine_samples():
+        for samples in self.elements.fine_samples():
             misfit = samples.interpolate(full) - require_finite(f(samples.points), "f")
             norms.append(weighted_norm(misfit, samples.weights))
         return math.hypot(*norms)
 
-    def _integrator(self) -> Array:
-        return self.riesz(self._functional(1.0, "1"))
+    def integrator(self) -> Array:
+        return self.riesz(self.functional(1.0, "1"))
 
-    def _same_as(self, other: Space) -> bool:
+    def is_same_as(self, other: Space) -> bool:
         if isinstance(other, FunctionSpace) and self is not other and self.dim == other.dim:
-            mine, theirs = self._elements.nodes, other._elements.nodes
+            mine, theirs = self.elements.nodes, other.elements.nodes
             if mine is not None and theirs is not None and mine.shape == theirs.shape:
                 extent = np.abs(mine).max()
-                return np.allclose(mine, theirs, 0, 1e-14 * extent) and super()._same_as(other)
-        return super()._same_as(other)
+                return np.allclose(mine, theirs, 0, 1e-14 * extent) and super().is_same_as(other)
+        return super().is_same_as(other)
 
 
 def _is_function(f: ElementLike) -> bool:

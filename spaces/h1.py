@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spaces.checks import Array, Indices, Sparse, choose, frozen, require_finite
-from spaces.elements import Elements, Samples
-from spaces.finite_elements import FiniteElements
 from spaces.functions import FunctionSpace, weighted_norm
-from spaces.linear import LinearSolver
+from spaces.linear.sparse import LinearSolver
+from spaces.mesh.elements import Elements, Samples
+from spaces.mesh.finite_elements import FiniteElements
 from spaces.sampling import Sampler
 from spaces.space import ElementLike
 
@@ -30,12 +30,12 @@ class H1(FunctionSpace):
     holds the other coefficients only, and ``coefficients`` gives the whole vector.
     """
 
-    _elements: FiniteElements
+    elements: FiniteElements
 
     def __init__(
         self, basis: Any, *, dirichlet: ElementLike | None = None, boundary: Any = None
     ) -> None:
-        elements = self._elements = (
+        elements = self.elements = (
             basis if isinstance(basis, FiniteElements) else FiniteElements(basis)
         )
         if not elements.continuous or elements.basis.basis[0][0].grad is None:
@@ -49,19 +49,19 @@ class H1(FunctionSpace):
             is_free[elements.basis.get_dofs(self._facets).all()] = False
             self._lift[~is_free] = self._boundary_values(dirichlet, ~is_free)
         self._unknowns: Indices = np.flatnonzero(is_free)
-        self._is_homogeneous, self.dim = not self._lift.any(), self._unknowns.size
+        self.is_homogeneous, self.dim = not self._lift.any(), self._unknowns.size
         if self.dim == 0:
             raise ValueError("the Dirichlet data leave no unknowns: use a finer mesh")
 
     def _boundary_values(self, data: ElementLike, fixed: Any) -> Array:
-        nodes = self._elements.nodes
+        nodes = self.elements.nodes
         if nodes is None:
             if not np.isscalar(data) or data != 0:
                 raise ValueError("dirichlet must be 0 unless the element is a Lagrange element")
             return np.zeros(fixed.sum())
-        if isinstance(data, np.ndarray) and data.shape not in ((), self._value_shape):
+        if isinstance(data, np.ndarray) and data.shape not in ((), self.value_shape):
             raise ValueError("dirichlet must be a number or a function, not an array of values")
-        values = self._sampler(data, "dirichlet")(nodes[..., fixed[:: self.components]])
+        values = self.sampler(data, "dirichlet")(nodes[..., fixed[:: self.components]])
         return require_finite(values.T.ravel(), "dirichlet")
 
     @cached_property
@@ -75,7 +75,7 @@ class H1(FunctionSpace):
 
     @cached_property
     def gram(self) -> Sparse:
-        return self._restricted(self._elements.stiffness() + self._mass)
+        return self.restricted(self.elements.stiffness() + self._mass)
 
     def error(
         self,
@@ -89,15 +89,15 @@ class H1(FunctionSpace):
 
         Without ``gradient``, f is differentiated numerically, to about nine digits.
         """
-        x, in_l2 = self._coefficients(x, "x"), choose(norm, ("H1", "L2"), "norm") == "L2"
-        if self._is_coefficients(f, "f"):
-            difference = x - self._element(f, "f")
+        x, in_l2 = self.as_coefficients(x, "x"), choose(norm, ("H1", "L2"), "norm") == "L2"
+        if self.is_coefficients(f, "f"):
+            difference = x - self.as_element(f, "f")
             if not in_l2:
                 return self.norm(difference)
-            return math.sqrt(difference @ (self._restricted(self._mass) @ difference))
-        full, function = self._full(x), self._sampler(f, "f")
+            return math.sqrt(difference @ (self.restricted(self._mass) @ difference))
+        full, function = self.with_boundary(x), self.sampler(f, "f")
         norms = [self._l2_error(full, function)]
-        for samples in () if in_l2 else self._elements.fine_samples(derivatives=True):
+        for samples in () if in_l2 else self.elements.fine_samples(derivatives=True):
             exact = require_finite(self._gradient(function, gradient, samples), "the gradient of f")
             for axis, matrix in enumerate(samples.derivatives):
                 values = (matrix @ full).reshape(samples.weights.size, -1).T
@@ -106,13 +106,13 @@ class H1(FunctionSpace):
 
     def _gradient(self, f: Sampler, gradient: Callable[..., Any] | None, samples: Samples) -> Array:
         """With the direction on the last axis but one."""
-        dimension, points = self._elements.dimension, samples.points
+        dimension, points = self.elements.dimension, samples.points
         if gradient is not None:
-            shape = self._value_shape + (dimension,) * (dimension > 1)
+            shape = self.value_shape + (dimension,) * (dimension > 1)
             values = Sampler(gradient, "gradient", leading=[dimension > 1], value_shape=shape)(
                 points
             )
-            return values.reshape(*self._value_shape, dimension, -1)
+            return values.reshape(*self.value_shape, dimension, -1)
         assert samples.cell_sizes is not None
         slopes = []
         for direction in np.eye(dimension):
@@ -121,8 +121,8 @@ class H1(FunctionSpace):
             slopes.append((f(ahead) - f(behind)) / np.atleast_2d(ahead - behind).sum(axis=0))
         return np.stack(slopes, axis=-2)
 
-    def _error_resolution(self) -> float:
-        return 1e-10 * math.pow(self.cells, 1 / self._elements.dimension)
+    def error_resolution(self) -> float:
+        return 1e-10 * math.pow(self.cells, 1 / self.elements.dimension)
 
     def _on(self, elements: Elements) -> H1:
         assert isinstance(elements, FiniteElements)
@@ -131,31 +131,31 @@ class H1(FunctionSpace):
             boundary = _inherited(self.basis.mesh, self._facets, elements.basis.mesh)
         return H1(elements, dirichlet=self._dirichlet, boundary=boundary)
 
-    def _full(self, x: Array) -> Array:
+    def with_boundary(self, x: Array) -> Array:
         full = self._lift.copy()
         full[self._unknowns] = x
         return full
 
-    def _free(self, full: Array) -> Array:
+    def on_unknowns(self, full: Array) -> Array:
         return full[self._unknowns]
 
-    def _restricted(self, matrix: Sparse) -> Sparse:
+    def restricted(self, matrix: Sparse) -> Sparse:
         return matrix if self.dim == self._lift.size else matrix[self._unknowns][:, self._unknowns]
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:
-        return LinearSolver(self._restricted(self._mass), mass_like=True)
+        return LinearSolver(self.restricted(self._mass), mass_like=True)
 
     def _from_moments(self, moments: Array) -> Array:
-        return self._mass_solver(self._free(moments - self._mass @ self._lift))
+        return self._mass_solver(self.on_unknowns(moments - self._mass @ self._lift))
 
-    def _integral_of_zero(self) -> float:
+    def integral_of_zero(self) -> float:
         return float((self._mass @ self._lift).sum())
 
     @cached_property
-    def _diagonals(self) -> tuple[Array, Array]:
-        mass, stiffness = map(self._free, self._elements.diagonals())
-        return mass + stiffness, self._elements.coercivity() * mass
+    def gram_diagonals(self) -> tuple[Array, Array]:
+        mass, stiffness = map(self.on_unknowns, self.elements.diagonals())
+        return mass + stiffness, self.elements.coercivity() * mass
 
 
 def _facets(mesh: Any, boundary: Any) -> Indices:

@@ -9,21 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spaces.checks import Array, Sparse, flag, frozen, number, real_array, require_finite, whole
-from spaces.elements import Elements
-from spaces.finite_elements import FiniteElements, continuous_interval
 from spaces.functions import FunctionSpace
-from spaces.linear import LinearSolver, diagonal_of
+from spaces.linear.sparse import LinearSolver, diagonal_of
 from spaces.memory import require_memory
-from spaces.panels import Panels
-from spaces.quadrature import as_rule
+from spaces.mesh.elements import Elements
+from spaces.mesh.finite_elements import FiniteElements, continuous_interval
+from spaces.mesh.panels import Panels
+from spaces.mesh.quadrature import as_rule
 
 
 class L2(FunctionSpace):
     """L² on the mesh of a scikit-fem basis. For an interval, see ``L2.interval``."""
 
     def __init__(self, basis: Any) -> None:
-        self._elements = basis if isinstance(basis, Elements) else FiniteElements(basis)
-        self.dim = self._elements.size
+        self.elements = basis if isinstance(basis, Elements) else FiniteElements(basis)
+        self.dim = self.elements.size
         self._period = self.components * (self.degree + 1)
 
     @classmethod
@@ -52,7 +52,7 @@ class L2(FunctionSpace):
 
     @cached_property
     def weights(self) -> Array | None:
-        known = self._elements.weights
+        known = self.elements.weights
         return diagonal_of(self._mass) if known is None else known
 
     @cached_property
@@ -60,11 +60,11 @@ class L2(FunctionSpace):
         return self._mass
 
     @cached_property
-    def _diagonals(self) -> tuple[Array, Array]:
-        if not isinstance(self._elements, FiniteElements):
-            return super()._diagonals
+    def gram_diagonals(self) -> tuple[Array, Array]:
+        if not isinstance(self.elements, FiniteElements):
+            return super().gram_diagonals
         diagonal = self._mass.diagonal()
-        return diagonal, self._elements.coercivity() * diagonal
+        return diagonal, self.elements.coercivity() * diagonal
 
     def _on(self, elements: Elements) -> L2:
         require_memory(5.0 * elements.size, "the refined space")
@@ -73,7 +73,7 @@ class L2(FunctionSpace):
     def _from_moments(self, moments: Array) -> Array:
         return self.riesz(moments)
 
-    def _solver(self, matrix: Sparse) -> LinearSolver:
+    def gram_solver_for(self, matrix: Sparse) -> LinearSolver:
         return LinearSolver(matrix, mass_like=True)
 
 

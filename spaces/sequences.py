@@ -60,7 +60,7 @@ class SequenceSpace(Euclidean):
         """``x`` cut off, or padded with zeros, to the length of ``target``."""
         if not isinstance(target, SequenceSpace):
             raise TypeError(f"target must be a SequenceSpace, not {target!r}")
-        terms = self._coefficients(x, "x")[: target.dim]
+        terms = self.as_coefficients(x, "x")[: target.dim]
         return np.pad(terms, (0, target.dim - terms.size))
 
     def _tail(self, term: Sampler) -> float:

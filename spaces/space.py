@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg.blas import daxpy, ddot, dscal
 
-from spaces import fused
 from spaces.checks import Array, Sparse, real_array, require_finite
-from spaces.linear import LinearSolver, least_eigenvalue
+from spaces.linear.sparse import LinearSolver, least_eigenvalue
 from spaces.memory import require_memory
 from spaces.sampling import Sampler
+from spaces.vectors import fused
 
 #: What can stand for an element: its coefficients, a constant, or a function.
 ElementLike: TypeAlias = ArrayLike | Callable[..., Any]
@@ -108,16 +108,16 @@ class Space(ABC):
 
     def riesz(self, dual: ArrayLike) -> Array:
         """The element that represents the functional y ↦ dual·y."""
-        functional = self._coefficients(dual, "dual")
+        functional = self.as_coefficients(dual, "dual")
         return self._gram_solver(functional) if self.weights is None else functional / self.weights
 
     def discretize(self, f: ElementLike) -> Array:
         """A new element from coefficients, a constant, or a function."""
-        return self._element(f, "f")
+        return self.as_element(f, "f")
 
     def error(self, x: ArrayLike, f: ElementLike) -> float:
         """The distance from the element ``x`` to ``f``."""
-        return self.distance(self._coefficients(x, "x"), self._element(f, "f"))
+        return self.distance(self.as_coefficients(x, "x"), self.as_element(f, "f"))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
@@ -126,14 +126,14 @@ class Space(ABC):
 
     @cached_property
     def _gram_solver(self) -> LinearSolver:
-        return self._solver(self.gram)
+        return self.gram_solver_for(self.gram)
 
-    def _solver(self, matrix: Sparse) -> LinearSolver:
+    def gram_solver_for(self, matrix: Sparse) -> LinearSolver:
         """A solver for the Gram matrix or a principal part of it."""
         return LinearSolver(matrix)
 
     @cached_property
-    def _diagonals(self) -> tuple[Array, Array]:
+    def gram_diagonals(self) -> tuple[Array, Array]:
         """The Gram matrix's diagonal, and that of a diagonal matrix that lies below it."""
         if self.weights is not None:
             return self.weights, self.weights
@@ -145,7 +145,7 @@ class Space(ABC):
         unit[index] = 1.0
         return unit
 
-    def _coefficients(self, x: object, name: str) -> Array:
+    def as_coefficients(self, x: object, name: str) -> Array:
         """``x`` as an array of this space's shape. It may share memory with ``x``."""
         array: Array = x if type(x) is np.ndarray and x.dtype == np.float64 else real_array(x, name)
         if array.shape != (self.dim,):
@@ -155,40 +155,40 @@ class Space(ABC):
             )
         return array
 
-    def _at_nodes(self, f: ElementLike, name: str) -> Array:
+    def at_nodes(self, f: ElementLike, name: str) -> Array:
         """One value of ``f`` for each coefficient, in a new array; the nodes here are 1, 2, …"""
         if callable(f):
             return Sampler(f, name, indices=True)(np.arange(1.0, self.dim + 1)).copy()
         values = real_array(f, name)
         if values.ndim == 0:
             return np.full(self.dim, values)
-        return self._coefficients(values, name).copy()
+        return self.as_coefficients(values, name).copy()
 
-    def _element(self, f: ElementLike, name: str) -> Array:
-        return require_finite(self._at_nodes(f, name), name)
+    def as_element(self, f: ElementLike, name: str) -> Array:
+        return require_finite(self.at_nodes(f, name), name)
 
-    def _copy(self, x: Array) -> Array:
+    def copied(self, x: Array) -> Array:
         return fused.combine(self.dim, 1.0, x) if self.dim >= fused.LARGE else x.copy()
 
-    def _clip(self, x: Array, lower: Array, upper: Array) -> Array:
+    def clipped(self, x: Array, lower: Array, upper: Array) -> Array:
         if self.dim >= fused.LARGE:
             return fused.clip(x, lower, upper)
         clipped: Array = np.minimum(np.maximum(x, lower), upper)
         return clipped
 
-    def _integrator(self) -> Array:
+    def integrator(self) -> Array:
         """The element whose inner product with x is the integral, or the sum, of x."""
         return np.ones(self.dim)
 
-    def _integral_of_zero(self) -> float:
+    def integral_of_zero(self) -> float:
         """What prescribed boundary values add to that integral."""
         return 0.0
 
-    def _error_resolution(self) -> float:
+    def error_resolution(self) -> float:
         """The relative error below which ``error`` shows only round-off."""
         return 1e-13
 
-    def _same_as(self, other: Space) -> bool:
+    def is_same_as(self, other: Space) -> bool:
         """Whether elements and inner products mean the same in both spaces."""
         if self is other:
             return True
@@ -221,7 +221,7 @@ class GramSpace(Space):
         return self.weights if self.dim <= _SERIAL_BLAS else None
 
     def inner(self, x: Array, y: Array) -> float:
-        x, y = self._coefficients(x, "x"), self._coefficients(y, "y")
+        x, y = self.as_coefficients(x, "x"), self.as_coefficients(y, "y")
         if self._sums is not None:
             return float(self._sums("inner", x, y))
         return float(self.dual(x).dot(y))
@@ -244,7 +244,7 @@ class GramSpace(Space):
             square = self._sums("squared_distance", x, y)
             if _SMALLEST_SQUARE < square < _LARGEST_SQUARE:
                 return math.sqrt(square)
-        return self.norm(self._coefficients(x, "x") - self._coefficients(y, "y"))
+        return self.norm(self.as_coefficients(x, "x") - self.as_coefficients(y, "y"))
 
     def inners(self, rows: Array, x: Array) -> Array:
         products: Array = rows @ self.dual(x)

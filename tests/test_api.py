@@ -52,19 +52,26 @@ def public_api():
 def test_the_public_api_is_the_pinned_one():
     pinned, current = set((ROOT / "tests/data/api.txt").read_text().splitlines()), set(public_api())
     assert pinned - current == set(), "released names and arguments must keep working"
-    assert current - pinned == set(), "add these to api.txt if they are meant to stay for good"
+    # The members through which the folders work together are no promise to users.
+    internal = (ROOT / "tests/data/interface.txt").read_text().split()
+    added = {name for name in current - pinned if name.split("(")[0].split(".")[-1] not in internal}
+    assert added == set(), "add these to api.txt if they are meant to stay for good"
 
 
 LAYERS = [
     ["spaces"],
-    ["funcvi._warnings", "funcvi._files", "funcvi._storage", "funcvi._progress", "funcvi._result"],
+    ["funcvi.support"],
     ["funcvi.sets"],
+    ["funcvi.kernels"],
     ["funcvi.operators"],
-    ["funcvi._problem", "funcvi._control", "funcvi._export"],
-    ["funcvi.methods", "funcvi.parts"],
-    ["funcvi._stopping", "funcvi._solve"],
-    ["funcvi.studies", "funcvi.plot", "funcvi.testing"],
-    ["funcvi.gallery"],
+    ["funcvi.problems"],
+    ["funcvi.runs"],
+    ["funcvi.parts"],
+    ["funcvi.solvers"],
+    ["funcvi.methods"],
+    ["funcvi._solve"],
+    ["funcvi.studies"],
+    ["funcvi.plot", "funcvi.testing", "funcvi.gallery"],
     ["funcvi.__init__"],
     ["funcvi._cli", "funcvi.__main__"],
 ]
@@ -78,7 +85,7 @@ def layer(module):
 
 
 def test_imports_run_one_way():
-    for path in [*ROOT.glob("funcvi/**/*.py"), *ROOT.glob("spaces/*.py")]:
+    for path in [*ROOT.glob("funcvi/**/*.py"), *ROOT.glob("spaces/**/*.py")]:
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         assert module == "funcvi.__init__" or layer(module) != layer("funcvi.__init__"), module
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import skfem
 from scipy import sparse
+from scipy.linalg.blas import daxpy
 from support import SPACES, graded, square
 
 import funcvi as fv
@@ -86,6 +87,7 @@ def habits(target):
 
     return [
         changes_its_input,
+        lambda x: daxpy(target, x, a=-1.0),  # writes even to a read-only array
         lambda x: np.subtract(x, target, out=buffer),
         lambda x: np.subtract(x, target, out=buffer)[:],
     ]
@@ -107,6 +109,18 @@ def test_operators_and_sets_that_share_memory(method, size):
         result = fv.solve(fv.Problem(R, operator, Clipping()), 1, method)
         assert np.array_equal(result.x, clean.x)
     assert R.norm(fv.solve(fv.Problem(R, lambda x: x), 1, method).x) < 1e-7
+
+
+def test_a_pure_function_is_spared_the_copies():
+    seen, x = [], np.ones(2)
+
+    def operator(x):
+        seen.append(x)
+        return 2 * x
+
+    for operator.pure in (False, True):
+        assert (fv.Pointwise(E, np.sin) + operator)(x) == pytest.approx(np.sin(1) + 2)
+        assert np.shares_memory(seen[-1], x) == operator.pure
 
 
 @pytest.mark.parametrize("method", [*METHODS, "newton"])
@@ -368,7 +382,7 @@ def test_numba_without_a_writable_cache():
         "for kind in vars(caching).values():\n"
         "    if hasattr(kind, 'ensure_cache_path'): kind.ensure_cache_path = refuse\n"
         "print(fv.Euclidean(250_000).norm(np.ones(250_000)))\n"
-        "from spaces import kernels; print(type(kernels.inner._cache).__name__)"
+        "from spaces.vectors import loops; print(type(loops.inner._cache).__name__)"
     )
     run = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ

@@ -33,7 +33,7 @@ def described_sets(V, rng):
     bounds, round_ = {"lower": lower, "upper": upper}, {"ball": (center, radius)}
     one, many = {"rows": rows[:1], "limits": limits[:1]}, {"rows": rows, "limits": limits}
     flat = {"equal": (rows[1:2], rows[1] @ inside)}
-    total = gram @ V._integrator()
+    total = gram @ V.integrator()
     return {
         "ball": (ball, round_),
         "box": (box, bounds),

@@ -6,8 +6,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from funcvi._files import replacing
 from funcvi.studies.table import Table
+from funcvi.support.files import replacing
 
 
 def count(text: str) -> int:

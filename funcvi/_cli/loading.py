@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from funcvi import gallery
-from funcvi._problem import Problem, require_problem
+from funcvi.problems.problem import Problem, require_problem
 from spaces.checks import choose, suggestion
 
 USER_MODULE = "<problem file>"

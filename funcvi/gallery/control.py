@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from funcvi._control import ControlProblem
 from funcvi.gallery.function_spaces import Cells
+from funcvi.problems.control import ControlProblem
 from spaces.checks import Array
 
 _DOUBLE_INTEGRATOR, _FORCE = [[0, 1], [0, 0]], [0, 1]

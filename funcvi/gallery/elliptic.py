@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from funcvi._problem import Problem
 from funcvi.operators.weak_form import WeakForm
+from funcvi.problems.problem import Problem
 from funcvi.sets.box import Box
 from spaces import H1, L2
 from spaces.checks import Array, whole
-from spaces.linear import LinearSolver
+from spaces.linear.sparse import LinearSolver
 from spaces.memory import require_memory
 
 _COARSEST = 8
@@ -37,7 +37,7 @@ def _coarser(make: Callable[..., Problem], cells: int, degree: int) -> Callable[
 
 
 def _laplacian(space: H1, load: float | None = None) -> WeakForm:
-    return WeakForm(space, space._elements.stiffness(), load)
+    return WeakForm(space, space.elements.stiffness(), load)
 
 
 def _hemisphere(x: Array) -> Array:
@@ -105,10 +105,10 @@ def poisson_control(cells: int = 32) -> Problem:
 
     # The adjoint state is −α·wave, which fixes the target; f cancels the optimal source.
     coupling = skfem.BilinearForm(lambda u, v, _: u * v).assemble(V.basis, states.basis)
-    coupling, mass = coupling[states._unknowns], states._restricted(states._mass)
-    source = -states._functional(optimal, "f")
-    target = 5 * np.pi**2 * cost * states._functional(wave, "target")
-    poisson = LinearSolver(states._restricted(states._elements.stiffness()))
+    coupling, mass = coupling[states._unknowns], states.restricted(states._mass)
+    source = -states.functional(optimal, "f")
+    target = 5 * np.pi**2 * cost * states.functional(wave, "target")
+    poisson = LinearSolver(states.restricted(states.elements.stiffness()))
 
     def gradient(u: Array) -> Array:
         adjoint = poisson(mass @ poisson(coupling @ u + source) - target)

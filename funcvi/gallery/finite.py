@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from funcvi._problem import Problem
+from funcvi.problems.problem import Problem
 from funcvi.sets.base import Projectable
 from funcvi.sets.box import Box
 from funcvi.sets.intersection import Simplex

@@ -13,14 +13,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from funcvi._problem import Problem
 from funcvi.operators.base import Operator
 from funcvi.operators.integral import IntegralOperator
 from funcvi.operators.pointwise import Pointwise
+from funcvi.problems.problem import Problem
 from funcvi.sets.ball import Ball
 from spaces import L2, Space
 from spaces.checks import Array
-from spaces.quadrature import gauss
+from spaces.mesh.quadrature import gauss
 
 Cells: TypeAlias = int | ArrayLike
 

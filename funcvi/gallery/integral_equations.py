@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from funcvi._problem import Problem
 from funcvi.gallery.function_spaces import Cells
 from funcvi.operators.convolution import Convolution
 from funcvi.operators.integral import IntegralOperator
+from funcvi.problems.problem import Problem
 from funcvi.sets.box import Box
 from funcvi.sets.intersection import Simplex
 from spaces import L2
 from spaces.checks import Array, number
-from spaces.quadrature import gauss
+from spaces.mesh.quadrature import gauss
 
 
 def love(cells: Cells = 64, *, degree: int = 2, gap: float = 1.0) -> Problem:
@@ -37,7 +37,7 @@ def chandrasekhar(cells: Cells = 64, *, degree: int = 2, albedo: float = 0.9) ->
         raise ValueError(f"albedo must lie between 0 and 1, not {albedo:g}")
     V = L2.interval(0, 1, cells, degree)
     if np.ndim(cells) == 0:
-        V = L2.interval(0, 1, V._elements.breakpoints**3, degree)
+        V = L2.interval(0, 1, V.elements.breakpoints**3, degree)
     K = IntegralOperator(V, lambda t, s: albedo / 2 * t / (t + s))
 
     def exact(t: Array) -> Array:

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from funcvi._problem import Problem
 from funcvi.gallery.function_spaces import radial_operator
+from funcvi.problems.problem import Problem
 from funcvi.sets.ball import Ball
 from funcvi.sets.box import Box
 from spaces import SequenceSpace

@@ -14,10 +14,10 @@ from funcvi.methods import (
     tan_petrusel_qin_yao,
     tan_qin_yao,
 )
-from funcvi.methods.auto import Auto
-from funcvi.methods.base import Method
 from funcvi.methods.entry import Entry
-from funcvi.methods.newton import Newton
+from funcvi.runs.run import Method
+from funcvi.solvers.auto import Auto
+from funcvi.solvers.newton import Newton
 from spaces.checks import choose, suggestion
 
 _PAPERS = (tan_qin_yao, noinakorn, tan_petrusel_qin_yao, tan_fan_qin, tan_li, classical)

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from funcvi.methods import recurrences
-from funcvi.methods.base import Run, State
-from funcvi.methods.correctors import Contraction, HalfSpaceProjection, SecondProjection, Tseng
 from funcvi.methods.entry import (
     ANY_SOLUTION,
     MONOTONE,
@@ -21,10 +19,12 @@ from funcvi.methods.entry import (
     positive,
     unit_interval,
 )
-from funcvi.methods.iteration import Part
 from funcvi.methods.recurrences import Recurrence
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import Armijo, FixedStep
+from funcvi.parts.correctors import Contraction, HalfSpaceProjection, SecondProjection, Tseng
+from funcvi.parts.iteration import Part
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import Armijo, FixedStep
+from funcvi.runs.run import Run, State
 from spaces.checks import number
 
 _GOLDEN = (1 + math.sqrt(5)) / 2

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from funcvi._warnings import TheoryWarning, warn
-from funcvi.methods.base import Method
-from funcvi.methods.iteration import Part, sequence
-from funcvi.methods.steps import fraction
+from funcvi.parts.iteration import Part, sequence
+from funcvi.parts.steps import fraction
+from funcvi.runs.run import Method
+from funcvi.support.warnings import TheoryWarning, warn
 from spaces.checks import number
 
 Parameters = SimpleNamespace

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from funcvi.methods.correctors import HalfSpaceProjection, SecondProjection, Tseng
 from funcvi.methods.entry import (
     MINIMUM_NORM,
     MONOTONE,
@@ -21,11 +20,12 @@ from funcvi.methods.entry import (
     terms,
     vanishing,
 )
-from funcvi.methods.extrapolations import Inertia
-from funcvi.methods.iteration import Part
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import FixedStep
-from funcvi.methods.updates import Mann, Viscosity
+from funcvi.parts.correctors import HalfSpaceProjection, SecondProjection, Tseng
+from funcvi.parts.extrapolations import Inertia
+from funcvi.parts.iteration import Part
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import FixedStep
+from funcvi.parts.updates import Mann, Viscosity
 
 _SYMBOLS = {
     "tau": positive(None),

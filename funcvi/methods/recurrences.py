@@ -5,10 +5,10 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 
-from funcvi.methods.base import Method, Run, State
-from funcvi.methods.iteration import TINY
-from funcvi.methods.moves import Point, inverse_slope, landed
-from funcvi.methods.steps import StepRule, first_step
+from funcvi.parts.iteration import TINY
+from funcvi.parts.steps import StepRule, first_step
+from funcvi.runs.run import Method, Run, State
+from funcvi.solvers.moves import Point, inverse_slope, landed
 from spaces.checks import Array
 
 
@@ -20,7 +20,7 @@ class Recurrence(Method):
     ) -> None:
         self._generate, self._step = states, step
 
-    def _states(self, run: Run) -> Iterator[State]:
+    def states(self, run: Run) -> Iterator[State]:
         step = 0.0 if self._step is None else first_step(self._step, run.problem, self.name)
         return self._generate(run, step)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from funcvi.methods.correctors import HalfSpaceProjection, Tseng
 from funcvi.methods.entry import (
     MINIMUM_NORM,
     MONOTONE,
@@ -27,11 +26,12 @@ from funcvi.methods.entry import (
     unit_interval,
     vanishing,
 )
-from funcvi.methods.extrapolations import Inertia
-from funcvi.methods.iteration import Part
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import AdaptiveStep, Armijo, FixedStep
-from funcvi.methods.updates import Halpern, Mann, SteepestDescent, Viscosity
+from funcvi.parts.correctors import HalfSpaceProjection, Tseng
+from funcvi.parts.extrapolations import Inertia
+from funcvi.parts.iteration import Part
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import AdaptiveStep, Armijo, FixedStep
+from funcvi.parts.updates import Halpern, Mann, SteepestDescent, Viscosity
 
 _DEMICONTRACTIVE = f"{MONOTONE}; T demicontractive"
 _QUASI_NONEXPANSIVE = f"{MONOTONE}; T quasi-nonexpansive"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from funcvi.methods.correctors import HalfSpaceProjection, SeparatingHalfSpace, Tseng
 from funcvi.methods.entry import (
     MINIMUM_NORM,
     NOT_LIPSCHITZ,
@@ -28,11 +27,12 @@ from funcvi.methods.entry import (
     unit_interval,
     vanishing,
 )
-from funcvi.methods.extrapolations import Inertia
-from funcvi.methods.iteration import Part
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import AdaptiveStep, Armijo, StepRule
-from funcvi.methods.updates import Mann, Viscosity
+from funcvi.parts.correctors import HalfSpaceProjection, SeparatingHalfSpace, Tseng
+from funcvi.parts.extrapolations import Inertia
+from funcvi.parts.iteration import Part
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import AdaptiveStep, Armijo, StepRule
+from funcvi.parts.updates import Mann, Viscosity
 
 _COMMON = {"theta": terms(harmonic), "mu": positive(0.4)}
 _INERTIA = {"rho": terms(0.3), "epsilon": terms(lambda n: 100 / (n + 1) ** 2)}

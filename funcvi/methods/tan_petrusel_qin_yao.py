@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from funcvi.methods.correctors import Contraction, HalfSpaceProjection, Tseng
 from funcvi.methods.entry import (
     ANY_SOLUTION,
     PSEUDOMONOTONE,
@@ -21,11 +20,12 @@ from funcvi.methods.entry import (
     terms,
     unit_interval,
 )
-from funcvi.methods.extrapolations import Inertia
-from funcvi.methods.iteration import Part
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import AdaptiveStep
-from funcvi.methods.updates import Relaxed
+from funcvi.parts.correctors import Contraction, HalfSpaceProjection, Tseng
+from funcvi.parts.extrapolations import Inertia
+from funcvi.parts.iteration import Part
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import AdaptiveStep
+from funcvi.parts.updates import Relaxed
 
 _STEP = {"lambda1": positive(0.6), "mu": positive(0.3)}
 _GROWING = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from funcvi.methods.correctors import Contraction, HalfSpaceProjection
 from funcvi.methods.entry import (
     MINIMUM_NORM,
     MONOTONE,
@@ -25,10 +24,11 @@ from funcvi.methods.entry import (
     unit_interval,
     vanishing,
 )
-from funcvi.methods.extrapolations import Inertia
-from funcvi.methods.scheme import Scheme
-from funcvi.methods.steps import AdaptiveStep, Armijo, FixedStep
-from funcvi.methods.updates import Halpern, Mann, Viscosity
+from funcvi.parts.correctors import Contraction, HalfSpaceProjection
+from funcvi.parts.extrapolations import Inertia
+from funcvi.parts.scheme import Scheme
+from funcvi.parts.steps import AdaptiveStep, Armijo, FixedStep
+from funcvi.parts.updates import Halpern, Mann, Viscosity
 
 
 def _viscosity(at: str) -> Update:

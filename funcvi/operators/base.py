@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
-import re
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,6 @@ from numpy.typing import ArrayLike
 from funcvi.sets.base import require_same_space
 from spaces import Space
 from spaces.checks import Array, Sparse, number
-from spaces.fused import LARGE
 from spaces.space import require_space
 
 _LANCZOS_STEPS = 60
@@ -31,16 +29,16 @@ class Operator(ABC):
 
     #: Makes NumPy leave ``array + operator`` to the operator.
     __array_ufunc__ = None
-    _is_linear = False
+    is_linear = False
     #: Whether ``_jacobian`` is available, and whether it is the same everywhere.
-    _has_jacobian = _is_affine = False
+    _has_jacobian = is_affine = False
 
     def __init__(self, space: Space) -> None:
         require_space(space)
         self.space = space
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self._apply(self.space._coefficients(x, "x"))
+        return self.apply(self.space.as_coefficients(x, "x"))
 
     @property
     def adjoint(self) -> Operator:
@@ -57,7 +55,7 @@ class Operator(ABC):
         x: Array = np.random.default_rng(0).standard_normal(space.dim)
         x, previous = x / space.norm(x), x
         for _ in range(min(_LANCZOS_STEPS, space.dim)):
-            image = self._apply_adjoint(self._apply(x))
+            image = self.apply_adjoint(self.apply(x))
             diagonal.append(space.inner(image, x))
             rest = space.combine(1.0, image, -diagonal[-1], x, -beside[-1], previous)
             before, estimate = estimate, eigvalsh_tridiagonal(diagonal, beside[1:])[-1]
@@ -79,7 +77,7 @@ class Operator(ABC):
         return LinearOperator(
             (space.dim, space.dim),
             matvec=lambda x: self(np.ravel(x)),
-            rmatvec=lambda y: space.dual(self._apply_adjoint(space.riesz(np.ravel(y)))),
+            rmatvec=lambda y: space.dual(self.apply_adjoint(space.riesz(np.ravel(y)))),
             dtype=np.float64,
         )
 
@@ -117,22 +115,22 @@ class Operator(ABC):
         return f"{type(self).__name__.lstrip('_')} on {self.space!r}"
 
     @abstractmethod
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         """The value as a new array. ``x`` is left as it is."""
 
-    def _apply_adjoint(self, x: Array) -> Array:
+    def apply_adjoint(self, x: Array) -> Array:
         raise TypeError(f"{self!r} has no adjoint")
 
-    def _dual(self, x: Array) -> Array:
+    def force(self, x: Array) -> Array:
         """The functional ⟨Ax, ·⟩, which a weak form gives without a Riesz map."""
-        return self.space.dual(self._apply(x))
+        return self.space.dual(self.apply(x))
 
     def _jacobian(self, x: Array) -> Sparse:
-        """The derivative of ``_dual``."""
+        """The derivative of ``force``."""
         raise TypeError(f"{self!r} has no Jacobian")
 
     def _require_linear(self, what: str) -> None:
-        if not self._is_linear:
+        if not self.is_linear:
             raise TypeError(f"only a linear operator has {what}, and this {self!r} is not linear")
 
     def _operand(self, other: Any) -> Operator:
@@ -140,7 +138,7 @@ class Operator(ABC):
             return _Identity(self.space) * float(other)
         if callable(other):
             return as_operator(self.space, other, "the other operator")
-        return _Constant(self.space, self.space._element(other, "the constant term"))
+        return _Constant(self.space, self.space.as_element(other, "the constant term"))
 
 
 def as_operator(space: Space, function: Callable[[Array], Any], name: str) -> Operator:
@@ -154,68 +152,61 @@ def as_operator(space: Space, function: Callable[[Array], Any], name: str) -> Op
 
 
 class _Foreign(Operator):
-    """A user's function, which may change its argument, return it, or reuse one buffer."""
+    """A user's function, which may change its argument, return it, or reuse one buffer.
+
+    One with the attribute ``pure = True`` promises none of these, and is spared the copies.
+    """
+
+    _has_worked = False
 
     def __init__(self, space: Space, function: Callable[[Array], Any], name: str) -> None:
         super().__init__(space)
-        self._function, self._name = function, name
+        self._function: Callable[[Any], Any] = function
+        self._name = name
         self._value_name = f"the value of {name}"
-        self._gets_copies = space.dim < LARGE
+        self._guarded = np.asarray if getattr(function, "pure", False) is True else space.copied
 
-    def _apply(self, x: Array) -> Array:
-        space = self.space
+    def apply(self, x: Array) -> Array:
         try:
-            value = self._function(x.copy()) if self._gets_copies else self._on_view(x)
+            value = self._function(self._guarded(x))
         except (TypeError, ValueError) as error:
-            if not re.search("Python scalars|truth value of an array", str(error)):
+            if not self._takes_one_number(x):
                 raise
             raise TypeError(
                 f"{self._name} failed on an array of coefficients. If it is a function of one "
                 "number, wrap it: Pointwise(V, function)."
             ) from error
         if type(value) is not np.ndarray and np.isscalar(value):
-            return space._at_nodes(value, self._value_name)
-        value = space._coefficients(value, self._value_name)
-        if space.dim < LARGE:
-            return value.copy()
-        # An array that nothing else refers to cannot be overwritten later.
-        fresh = np.empty(0)
-        is_fresh = value.base is None and sys.getrefcount(value) == sys.getrefcount(fresh)
-        return value if is_fresh else space._copy(value)
+            return self.space.at_nodes(value, self._value_name)
+        self._has_worked = True
+        return self._guarded(self.space.as_coefficients(value, self._value_name))
 
-    def _on_view(self, x: Array) -> Any:
-        """A large argument is lent read-only, until the function shows that it needs a copy."""
-        view = x.view()
-        view.flags.writeable = False
-        try:
-            return self._function(view)
-        except Exception as error:
-            if not re.search("read.?only|writ[ea]", str(error), re.IGNORECASE):
-                raise
-        self._gets_copies = True
-        return self._function(x.copy())
+    def _takes_one_number(self, x: Array) -> bool:
+        with contextlib.suppress(Exception):
+            return not self._has_worked and np.isscalar(self._function(float(x[0])))
+        return False
 
 
 class _Identity(Operator):
-    _is_linear = _has_jacobian = _is_affine = True
+    is_linear = _has_jacobian = is_affine = True
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return x.copy()
 
-    _apply_adjoint = _apply
+    apply_adjoint = apply
 
     def _jacobian(self, x: Array) -> Sparse:
         return self.space.gram
 
 
 class _Constant(Operator):
-    _has_jacobian = _is_affine = True
+    _has_jacobian = is_affine = True
 
     def __init__(self, space: Space, value: Array) -> None:
         super().__init__(space)
         self._value = value
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self._value.copy()
 
     def _jacobian(self, x: Array) -> Sparse:
@@ -223,17 +214,17 @@ class _Constant(Operator):
 
 
 class _Adjoint(Operator):
-    _is_linear = True
+    is_linear = True
 
     def __init__(self, original: Operator) -> None:
         super().__init__(original.space)
         self._original = original
 
-    def _apply(self, x: Array) -> Array:
-        return self._original._apply_adjoint(x)
+    def apply(self, x: Array) -> Array:
+        return self._original.apply_adjoint(x)
 
-    def _apply_adjoint(self, x: Array) -> Array:
-        return self._original._apply(x)
+    def apply_adjoint(self, x: Array) -> Array:
+        return self._original.apply(x)
 
 
 class _Combination(Operator):
@@ -245,9 +236,9 @@ class _Combination(Operator):
         for factor, term in terms:
             inner = term._terms if isinstance(term, _Combination) else [(1.0, term)]
             self._terms += [(factor * weight, part) for weight, part in inner]
-        self._is_linear = all(term._is_linear for _, term in terms)
+        self.is_linear = all(term.is_linear for _, term in terms)
         self._has_jacobian = all(term._has_jacobian for _, term in terms)
-        self._is_affine = all(term._is_affine for _, term in terms)
+        self.is_affine = all(term.is_affine for _, term in terms)
 
     def _summed(self, value_of: Callable[[Operator], Array]) -> Array:
         flat: list[Any] = [
@@ -255,19 +246,19 @@ class _Combination(Operator):
         ]
         return self.space.combine(*flat)
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         def value_of(term: Operator) -> Array:
             if isinstance(term, _Constant):
                 return term._value
-            return x if isinstance(term, _Identity) else term._apply(x)
+            return x if isinstance(term, _Identity) else term.apply(x)
 
         return self._summed(value_of)
 
-    def _apply_adjoint(self, x: Array) -> Array:
-        return self._summed(lambda term: term._apply_adjoint(x))
+    def apply_adjoint(self, x: Array) -> Array:
+        return self._summed(lambda term: term.apply_adjoint(x))
 
-    def _dual(self, x: Array) -> Array:
-        return self._summed(lambda term: term._dual(x))
+    def force(self, x: Array) -> Array:
+        return self._summed(lambda term: term.force(x))
 
     def _jacobian(self, x: Array) -> Sparse:
         return sum(factor * term._jacobian(x) for factor, term in self._terms)
@@ -277,10 +268,10 @@ class _Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__(outer.space)
         self._outer, self._inner = outer, inner
-        self._is_linear = outer._is_linear and inner._is_linear
+        self.is_linear = outer.is_linear and inner.is_linear
 
-    def _apply(self, x: Array) -> Array:
-        return self._outer._apply(self._inner._apply(x))
+    def apply(self, x: Array) -> Array:
+        return self._outer.apply(self._inner.apply(x))
 
-    def _apply_adjoint(self, x: Array) -> Array:
-        return self._inner._apply_adjoint(self._outer._apply_adjoint(x))
+    def apply_adjoint(self, x: Array) -> Array:
+        return self._inner.apply_adjoint(self._outer.apply_adjoint(x))

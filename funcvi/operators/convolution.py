@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from funcvi.operators.cell_pairs import cell_pair_blocks
-from funcvi.operators.galerkin import OnPanels, kernel_matrix, warn_if_missed
+from funcvi.kernels.cell_pairs import cell_pair_blocks
+from funcvi.kernels.galerkin import OnPanels, kernel_matrix, warn_if_missed
+from funcvi.kernels.kernel import IntervalKernel, Kernel
+from funcvi.kernels.panel_basis import PanelBasis
 from funcvi.operators.integral import KernelOperator, require_interval, tolerance
-from funcvi.operators.kernel import IntervalKernel, Kernel
-from funcvi.operators.panel_basis import PanelBasis
 from spaces import Space
 from spaces.checks import Array
 from spaces.memory import require_memory
@@ -35,7 +35,7 @@ class Convolution(KernelOperator):
     ) -> None:
         super().__init__(space, nonlinearity)
         require_interval(self.space, "Convolution")
-        elements, tol, profile = self.space._elements, tolerance(tol), Sampler(kernel, "kernel")
+        elements, tol, profile = self.space.elements, tolerance(tol), Sampler(kernel, "kernel")
 
         def shifted(t: Array, s: Array) -> Array:
             return profile(np.asarray(t - s))

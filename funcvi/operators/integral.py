@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from funcvi.kernels.galerkin import LowRank, Matrix, integrals, kernel_matrix
 from funcvi.operators.base import Operator
-from funcvi.operators.galerkin import LowRank, Matrix, integrals, kernel_matrix
 from funcvi.operators.pointwise import Pointwise
 from spaces import L2, Space
 from spaces.checks import Array, flag, number, require_callable, require_finite
@@ -25,7 +25,7 @@ def function_space(space: Space, user: str) -> FunctionSpace:
 
 
 def require_interval(space: FunctionSpace, feature: str) -> None:
-    if space._elements.dimension > 1:
+    if space.elements.dimension > 1:
         raise ValueError(
             f"{feature} is supported on intervals only, not in two or three dimensions"
         )
@@ -45,24 +45,26 @@ class KernelOperator(Operator):
 
     def __init__(self, space: Space, nonlinearity: Callable[..., Any] | None) -> None:
         super().__init__(function_space(space, type(self).__name__))
-        self._is_linear = nonlinearity is None and self.space._is_homogeneous
+        self.is_linear = nonlinearity is None and self.space.is_homogeneous
         self._nonlinearity = None
         if nonlinearity is not None:
             require_callable(nonlinearity, "nonlinearity")
-            values = self.space if isinstance(self.space, L2) else L2(self.space._elements)
+            values = self.space if isinstance(self.space, L2) else L2(self.space.elements)
             self._nonlinearity = Pointwise(values, nonlinearity)
 
-    def _dual(self, x: Array) -> Array:
-        full = self.space._full(x)
+    def force(self, x: Array) -> Array:
+        full = self.space.with_boundary(x)
         if self._nonlinearity is not None:
-            full = self._nonlinearity._apply(full)
-        return self.space._free(self._matrix.product(full, False))
+            full = self._nonlinearity.apply(full)
+        return self.space.on_unknowns(self._matrix.product(full, False))
 
-    def _apply(self, x: Array) -> Array:
-        return self.space.riesz(self._dual(x))
+    def apply(self, x: Array) -> Array:
+        return self.space.riesz(self.force(x))
 
-    def _apply_adjoint(self, x: Array) -> Array:
-        return self.space.riesz(self.space._free(self._matrix.product(self.space._full(x), True)))
+    def apply_adjoint(self, x: Array) -> Array:
+        return self.space.riesz(
+            self.space.on_unknowns(self._matrix.product(self.space.with_boundary(x), True))
+        )
 
 
 class IntegralOperator(KernelOperator):
@@ -82,7 +84,7 @@ class IntegralOperator(KernelOperator):
         tol: float = 1e-12,
     ) -> None:
         super().__init__(space, nonlinearity)
-        elements, tol = self.space._elements, tolerance(tol)
+        elements, tol = self.space.elements, tolerance(tol)
         if flag(volterra, "volterra"):
             require_interval(self.space, "volterra=True")
         if isinstance(kernel, list | tuple):

@@ -51,7 +51,7 @@ class Pointwise(Operator):
         super().__init__(space)
         self._samples, self._components = None, 1
         if isinstance(space, FunctionSpace):
-            elements = space._elements
+            elements = space.elements
             self._g = PointwiseFunction(g, "g", space.components, elements.dimension)
             self._components = space.components
             if isinstance(space, L2) and elements.weights is not None:
@@ -62,9 +62,9 @@ class Pointwise(Operator):
             self._g = PointwiseFunction(g, "g", 1, 1)
             self._points = np.arange(1.0, space.dim + 1)
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         space, samples = self.space, self._samples
         if samples is None or not isinstance(space, FunctionSpace):
             return self._g(self._points, x.reshape(-1, self._components).T).T.flatten()
-        values = self._g(samples.points, samples.interpolate(space._full(x)))
-        return space.riesz(space._free(samples.moments(values)))
+        values = self._g(samples.points, samples.interpolate(space.with_boundary(x)))
+        return space.riesz(space.on_unknowns(samples.moments(values)))

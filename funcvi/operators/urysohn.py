@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from funcvi.kernels.blocks import INSET, interpolation
+from funcvi.kernels.galerkin import Matrix, kernel_matrix
+from funcvi.kernels.kernel import batches, check_grid
+from funcvi.kernels.panel_basis import PanelBasis
 from funcvi.operators.base import Operator
-from funcvi.operators.blocks import INSET, interpolation
-from funcvi.operators.galerkin import Matrix, kernel_matrix
 from funcvi.operators.integral import function_space, require_interval, tolerance
-from funcvi.operators.kernel import batches, check_grid
-from funcvi.operators.panel_basis import PanelBasis
 from spaces import Space
 from spaces.checks import EPSILON, Array
 from spaces.functions import FunctionSpace
 from spaces.memory import require_memory
-from spaces.panels import Panels
-from spaces.quadrature import gauss, legendre
+from spaces.mesh.panels import Panels
+from spaces.mesh.quadrature import gauss, legendre
 from spaces.sampling import Sampler
 
 _TERMS_IN_T = (8, 12, 16, 24, 32, 48, 64, 96)
@@ -49,12 +49,12 @@ class UrysohnOperator(Operator):
             raise ValueError("UrysohnOperator supports one component only")
         self._kernel = Sampler(kernel, "kernel", leading=[False] * 3)
         self._volterra, self._tol = volterra, max(tolerance(tol), 32 * EPSILON)
-        self._basis = PanelBasis(self.space._elements)
+        self._basis = PanelBasis(self.space.elements)
         edges, order = self._basis.edges, self._basis.order
         self._start, self._end = float(edges[0]), float(edges[-1])
         rule = gauss(order + 2)
         self._s, self._weights = (a.ravel() for a in rule.on_cells(edges[:-1], edges[1:]))
-        self._values_at = self.space._elements.probe(self._s)
+        self._values_at = self.space.elements.probe(self._s)
         # Each polynomial in x(s) is projected onto the panels, whose nodes are Gauss points.
         at_nodes = legendre(gauss(order).points, order)
         self._to_nodes = (rule.weights * (at_nodes @ legendre(rule.points, order).T)).T
@@ -62,8 +62,8 @@ class UrysohnOperator(Operator):
         self._polynomials: Array | None = None
         self._separated: tuple[float, float, list[Matrix]] | None = None
 
-    def _apply(self, x: Array) -> Array:
-        values = self._values_at @ self.space._full(x)
+    def apply(self, x: Array) -> Array:
+        values = self._values_at @ self.space.with_boundary(x)
         if not np.isfinite(values).all():
             return np.full_like(x, np.nan)
         with np.errstate(all="ignore"):
@@ -71,7 +71,7 @@ class UrysohnOperator(Operator):
             moments = None if is_rough else self._interpolated_in_t(values)
             if moments is None:
                 moments = self._separated_in_x(values)
-        return self.space.riesz(self.space._free(moments))
+        return self.space.riesz(self.space.on_unknowns(moments))
 
     def _integral(self, t: Array, values: Array, stride: int = 1) -> tuple[Array, float]:
         """∫ k(t, s, x(s)) ds at each t, and the largest integral of |k|."""
@@ -91,7 +91,7 @@ class UrysohnOperator(Operator):
             points, to_modes = interpolation(terms, INSET)
             modes = to_modes @ self._integral(self._start + length * points, values, stride)[0]
             if np.isnan(modes).all() and np.isnan(expected).all():
-                return np.full(self.space._elements.size, np.nan)
+                return np.full(self.space.elements.size, np.nan)
             if np.abs(legendre(checks, terms) @ modes - expected).max() <= self._tol * size:
                 break
         else:

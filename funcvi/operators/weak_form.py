@@ -25,7 +25,7 @@ class WeakForm(Operator):
 
     def __init__(self, space: Space, form: Any, load: Any = None, *, jacobian: Any = None) -> None:
         super().__init__(space)
-        self._size = space._elements.size if isinstance(space, FunctionSpace) else space.dim
+        self._size = space.elements.size if isinstance(space, FunctionSpace) else space.dim
         self._form, self._derivative, self._matrix = form, jacobian, None
         self._load = self._assembled_load(load)
         if _is_form(form, "BilinearForm") or not callable(form):
@@ -44,12 +44,12 @@ class WeakForm(Operator):
             raise TypeError(
                 "form takes several arguments: wrap it in skfem.BilinearForm or LinearForm"
             )
-        self._is_affine = self._matrix is not None
-        self._is_linear = self._is_affine and not self._load.any()
-        self._has_jacobian = self._is_affine or jacobian is not None
+        self.is_affine = self._matrix is not None
+        self.is_linear = self.is_affine and not self._load.any()
+        self._has_jacobian = self.is_affine or jacobian is not None
 
     def _whole(self, x: Array) -> Array:
-        return self.space._full(x) if isinstance(self.space, FunctionSpace) else x
+        return self.space.with_boundary(x) if isinstance(self.space, FunctionSpace) else x
 
     def _assembled(self, form: Any, x: Array | None = None) -> Any:
         """A scikit-fem form, or a user's function, at the element x."""
@@ -74,14 +74,14 @@ class WeakForm(Operator):
 
     def _on_unknowns(self, matrix: Sparse) -> Sparse:
         if isinstance(self.space, FunctionSpace) and matrix.shape[0] != self.space.dim:
-            return self.space._restricted(matrix)
+            return self.space.restricted(matrix)
         return matrix
 
     def _vector(self, vector: Any, name: str) -> Array:
         values = real_array(vector, name)
         if isinstance(self.space, FunctionSpace) and values.shape == (self._size,):
-            values = self.space._free(values)
-        return self.space._coefficients(values, name)
+            values = self.space.on_unknowns(values)
+        return self.space.as_coefficients(values, name)
 
     def _assembled_load(self, load: Any) -> Array:
         space = self.space
@@ -89,21 +89,21 @@ class WeakForm(Operator):
             return np.zeros(space.dim)
         if _is_form(load, "Form"):
             load = self._assembled(load)
-        elif isinstance(space, FunctionSpace) and not space._is_coefficients(load, "load"):
-            load = space._functional(load, "load")
+        elif isinstance(space, FunctionSpace) and not space.is_coefficients(load, "load"):
+            load = space.functional(load, "load")
         elif callable(load) or np.isscalar(load):
-            load = space.dual(space._element(load, "load"))
+            load = space.dual(space.as_element(load, "load"))
         return require_finite(self._vector(load, "load"), "load").copy()
 
-    def _dual(self, x: Array) -> Array:
+    def force(self, x: Array) -> Array:
         if self._matrix is not None:
             return np.asarray(self._matrix @ x - self._load)
         return self._vector(self._assembled(self._form, x), "the value of form") - self._load
 
-    def _apply(self, x: Array) -> Array:
-        return self.space.riesz(self._dual(x))
+    def apply(self, x: Array) -> Array:
+        return self.space.riesz(self.force(x))
 
-    def _apply_adjoint(self, x: Array) -> Array:
+    def apply_adjoint(self, x: Array) -> Array:
         return self.space.riesz(self._jacobian(x).T @ x)
 
     def _jacobian(self, x: Array) -> Sparse:

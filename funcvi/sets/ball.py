@@ -19,7 +19,7 @@ class Ball(ConvexSet):
     ) -> None:
         super().__init__(space)
         self.radius = math.inf if radius == math.inf else number(radius, "radius", at_least=0)
-        self.center = None if center is None else frozen(space._element(center, "center"))
+        self.center = None if center is None else frozen(space.as_element(center, "center"))
 
     def _from_center(self, x: Array) -> float:
         return self.space.norm(x) if self.center is None else self.space.distance(x, self.center)
@@ -29,11 +29,11 @@ class Ball(ConvexSet):
             return self.space.combine(factor, x)
         return self.space.combine(factor, x, 1 - factor, self.center)
 
-    def _project(self, x: Array) -> Array:
+    def projection(self, x: Array) -> Array:
         distance = self._from_center(x)
         return x if distance <= self.radius else self._shrunk(x, self.radius / distance)
 
-    def _project_within(self, other: Projection, x: Array) -> Array:
+    def projection_within(self, other: Projection, x: Array) -> Array:
         """The projection onto the intersection with another set.
 
         The ball's multiplier only pulls x toward the center, so it is a scalar equation.

@@ -33,19 +33,19 @@ class ConvexSet(ABC):
 
     def project(self, x: ArrayLike) -> Array:
         """The point of the set nearest to ``x`` in the space's norm, as a new array."""
-        point = require_finite(self.space._coefficients(x, "x"), "x")
-        projected = self._project(point)
+        point = require_finite(self.space.as_coefficients(x, "x"), "x")
+        projected = self.projection(point)
         return projected.copy() if projected is point else projected
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} in {self.space!r}"
 
     @abstractmethod
-    def _project(self, x: Array) -> Array: ...
+    def projection(self, x: Array) -> Array: ...
 
     def _refuse_if_empty(self) -> None:
         try:
-            self._project(self.space.discretize(0.0))
+            self.projection(self.space.discretize(0.0))
         except ProjectionError as error:
             raise ValueError(f"this {type(self).__name__} is empty: {error}") from None
 
@@ -57,7 +57,7 @@ def is_builtin(candidate: object) -> bool:
 
 def require_same_space(space: Space, owner: object, name: str) -> None:
     theirs = getattr(owner, "space", None)
-    if isinstance(theirs, Space) and not space._same_as(theirs):
+    if isinstance(theirs, Space) and not space.is_same_as(theirs):
         raise ValueError(
             f"{name} belongs to another space: {theirs!r}, where {space!r} with its own mesh and "
             "inner product is needed. Build it from the same space."
@@ -73,7 +73,7 @@ def projection_onto(space: Space, candidate: Projectable, name: str) -> Projecti
         )
     require_same_space(space, candidate, name)
     if isinstance(candidate, ConvexSet) and is_builtin(candidate):
-        return candidate._project
+        return candidate.projection
     return _ForeignProjection(space, candidate, name)
 
 
@@ -82,4 +82,4 @@ class _ForeignProjection:
         self._space, self._set, self._name = space, candidate, f"the projection onto {name}"
 
     def __call__(self, x: Array) -> Array:
-        return self._space._coefficients(self._set.project(x.copy()), self._name).copy()
+        return self._space.as_coefficients(self._set.project(x.copy()), self._name).copy()

@@ -36,10 +36,10 @@ class Box(ConvexSet):
 
     @cached_property
     def _system(self) -> BoundedSystem:
-        return BoundedSystem(self.space.gram, self.lower, self.upper, self.space._solver)
+        return BoundedSystem(self.space.gram, self.lower, self.upper, self.space.gram_solver_for)
 
-    def _project(self, x: Array) -> Array:
-        clipped = self.space._clip(x, self.lower, self.upper)
+    def projection(self, x: Array) -> Array:
+        clipped = self.space.clipped(x, self.lower, self.upper)
         # Clipping is the projection only where the Gram matrix is diagonal.
         if self.space.weights is not None or np.array_equal(clipped, x):
             return clipped
@@ -52,7 +52,7 @@ class Box(ConvexSet):
 
 
 def _bound(space: Space, bound: ElementLike, name: str) -> Array:
-    values = space._at_nodes(bound, name)
+    values = space.at_nodes(bound, name)
     if np.isnan(values).any():
         raise ValueError(f"{name} holds NaN; where there is no bound, use an infinite value")
     return frozen(values)

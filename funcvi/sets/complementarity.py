@@ -10,7 +10,7 @@ from scipy import sparse
 
 from funcvi.sets.base import ProjectionError
 from spaces.checks import EPSILON, Array, Mask, Sparse
-from spaces.linear import LinearSolver
+from spaces.linear.sparse import LinearSolver
 
 #: Steps after which the start counts as poor: a free boundary moves one cell in each.
 _PATIENCE = 10

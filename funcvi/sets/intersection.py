@@ -37,27 +37,27 @@ class Intersection(ConvexSet):
         super().__init__(space)
         if not sets:
             raise ValueError("an Intersection needs at least one set: Intersection(V, first, ...)")
-        self._members: list[Projectable] = []
+        self.members: list[Projectable] = []
         for index, member in enumerate(sets, start=1):
             projection_onto(space, member, f"set {index} of the intersection")
             is_nested = isinstance(member, Intersection) and is_builtin(member)
-            self._members += vars(member)["_members"] if is_nested else [member]
+            self.members += vars(member)["members"] if is_nested else [member]
         self._projection = self._composed()
         self._refuse_if_empty()
 
     def _composed(self) -> Projection:
         space = self.space
-        own = [member for member in self._members if is_builtin(member)]
+        own = [member for member in self.members if is_builtin(member)]
         boxes = [member for member in own if isinstance(member, Box)]
-        cuts = [member._cuts for member in own if isinstance(member, LinearSet)]
-        cores = [projection_onto(space, m, "a set") for m in self._members if not is_builtin(m)]
+        cuts = [member.cuts for member in own if isinstance(member, LinearSet)]
+        cores = [projection_onto(space, m, "a set") for m in self.members if not is_builtin(m)]
         if boxes:
             lower = np.max([box.lower for box in boxes], axis=0)
             upper = np.min([box.upper for box in boxes], axis=0)
-            cores.append(Box(space, lower, upper)._project)
+            cores.append(Box(space, lower, upper).projection)
         projection = partial(_dykstra, space, cores) if len(cores) > 1 else next(iter(cores), None)
         if cuts and projection is None:
-            projection = LinearSet(space, Cuts.joined(cuts))._project
+            projection = LinearSet(space, Cuts.joined(cuts)).projection
         elif cuts and projection is not None:
             joined = Cuts.joined(cuts)
             projection = partial(project_cut, space, projection, joined)
@@ -66,13 +66,13 @@ class Intersection(ConvexSet):
                 projection = partial(project_cut_box, space, cores[0], joined, projection)
         for ball in (member for member in own if isinstance(member, Ball)):
             if projection is None:
-                projection = ball._project
+                projection = ball.projection
             else:
-                projection = partial(ball._project_within, projection)
+                projection = partial(ball.projection_within, projection)
         assert projection is not None
         return projection
 
-    def _project(self, x: Array) -> Array:
+    def projection(self, x: Array) -> Array:
         return self._projection(x)
 
 
@@ -93,7 +93,7 @@ class Simplex(Intersection):
     ) -> None:
         box, total = Box(space, lower, upper), number(total, "total")
         if normal is None:
-            normal, total = space._integrator(), total - space._integral_of_zero()
+            normal, total = space.integrator(), total - space.integral_of_zero()
         super().__init__(space, box, Hyperplane(space, normal, total))
 
 

@@ -40,15 +40,15 @@ class LinearSet(ConvexSet):
 
     def __init__(self, space: Space, cuts: Cuts) -> None:
         super().__init__(space)
-        self._cuts = cuts
+        self.cuts = cuts
         self._cold = np.where(cuts.equalities, _DAQP_EQUALITY, 0).astype(np.intc)
         self._warm = self._cold
         if cuts.offsets.size > 1:
             self._span = _orthonormal_span(space, cuts.normals)
             self._rows = np.array([space.inners(self._span, normal) for normal in cuts.normals])
 
-    def _project(self, x: Array) -> Array:
-        cuts = self._cuts
+    def projection(self, x: Array) -> Array:
+        cuts = self.cuts
         excess = cuts.excess(self.space, x)
         violation = float(np.where(cuts.equalities, np.abs(excess), excess).max(initial=0.0))
         if violation == 0:
@@ -67,7 +67,7 @@ class LinearSet(ConvexSet):
     def _shortest_move(self, upper: Array, rounding: float) -> Array:
         import daqp
 
-        rank, equal = len(self._span), self._cuts.equalities
+        rank, equal = len(self._span), self.cuts.equalities
         upper = np.minimum(upper, _DAQP_INFINITY)
         lower = np.where(equal, upper, -_DAQP_INFINITY)
         # The last attempt treats equalities as two inequalities, which may be dependent.
@@ -101,7 +101,7 @@ def _orthonormal_span(space: Space, normals: Array) -> Array:
 
 
 def _single_cut(space: Space, normal: ElementLike, offset: float, *, equal: bool) -> Cuts:
-    element = space._element(normal, "normal")
+    element = space.as_element(normal, "normal")
     if not element.any():
         raise ValueError("normal must not be zero")
     return normalized_cuts(space, [element], np.array([number(offset, "offset")]), equal=equal)
@@ -131,7 +131,7 @@ class Polyhedron(LinearSet):
         normals = normals.toarray() if hasattr(normals, "toarray") else normals
         if not isinstance(normals, Iterable) or getattr(normals, "ndim", 2) != 2:
             raise TypeError("normals must be a list of elements, or a matrix with one in each row")
-        rows = [space._element(normal, f"normals[{i}]") for i, normal in enumerate(normals)]
+        rows = [space.as_element(normal, f"normals[{i}]") for i, normal in enumerate(normals)]
         limits = real_array(offsets, "offsets")
         if limits.shape not in ((), (len(rows),)) or np.isnan(limits).any():
             raise ValueError(f"offsets must be one number for each of the {len(rows)} normals")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from funcvi._progress import Progress
+from funcvi.support.progress import Progress
 from spaces.checks import whole
 
 _Outcome = TypeVar("_Outcome")

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from funcvi._problem import Problem, require_problem
-from funcvi._result import COSTS, Result
 from funcvi._solve import DEFAULT_TOL, MAX_ITER, solve_quietly
-from funcvi.methods.base import Method, State
 from funcvi.methods.catalogue import as_method, parameters_of
 from funcvi.methods.catalogue import method as named_method
+from funcvi.problems.problem import Problem, require_problem
+from funcvi.runs.result import COSTS, Result
+from funcvi.runs.run import Method, State
 from funcvi.studies.axes import axes, decay_curves, legend, literal, style
 from funcvi.studies.cases import Failure, run_cases
 from funcvi.studies.study import Study
@@ -152,13 +152,13 @@ def compare(
 def _run(
     problem: Problem, x0: ElementLike | None, method: Method, tol: float, max_iter: int
 ) -> _Outcome:
-    space, exact, target = problem.space, problem.solution, problem._solution_element
+    space, exact, target = problem.space, problem.solution, problem.solution_element
     residuals: list[float] = []
     distances: list[float] = []
 
     def record(state: State) -> None:
         # The methods' own estimates differ in kind, so all are measured alike, off the clock.
-        residuals.append(problem.residual(state._feasible))
+        residuals.append(problem.residual(state.feasible))
         if target is not None:
             distances.append(space.distance(state.x, target))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from funcvi._problem import Problem, require_problem
+from funcvi.problems.problem import Problem, require_problem
 from spaces import Space
 from spaces.checks import Array, number, whole
 from spaces.functions import FunctionSpace
@@ -33,7 +33,7 @@ class _Point(NamedTuple):
 def random_elements(space: Space, seed: int) -> Iterator[Array]:
     """Elements of norm 1, in turn rough, smooth and of one sign."""
     random = np.random.default_rng(seed)
-    if isinstance(space, FunctionSpace) and space._elements.nodes is not None:
+    if isinstance(space, FunctionSpace) and space.elements.nodes is not None:
         positions = np.repeat(np.atleast_2d(space.nodes), space.components, axis=1)
     else:
         positions = np.log(np.arange(1.0, space.dim + 1))[None]
@@ -58,8 +58,8 @@ def _pairs(
     directions = random_elements(space, seed)
 
     def feasible(x: Array) -> _Point:
-        x = problem._projection(x)
-        value = problem._operator._apply(x)
+        x = problem.projection(x)
+        value = problem.checked_operator.apply(x)
         if not np.isfinite(value).all():
             raise ValueError("the operator is not finite on the set; try a smaller radius")
         return _Point(x, value)

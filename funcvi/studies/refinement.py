@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from funcvi._problem import Problem
-from funcvi._result import Result
 from funcvi._solve import DEFAULT_TOL, MAX_ITER, solve_quietly
-from funcvi.methods.base import Method
 from funcvi.methods.catalogue import as_method
+from funcvi.problems.problem import Problem
+from funcvi.runs.result import Result
+from funcvi.runs.run import Method
 from funcvi.studies import estimation
 from funcvi.studies.axes import axes, legend, literal
 from funcvi.studies.cases import Failure, run_cases
@@ -181,9 +181,9 @@ def _solved(
             break
     is_refined = tol is None and result.converged
     is_function = isinstance(space, FunctionSpace)
-    dimension = space._elements.dimension if isinstance(space, FunctionSpace) else 1
+    dimension = space.elements.dimension if isinstance(space, FunctionSpace) else 1
     # A solution 0 is reached only to within the rounding of the start.
-    start = problem._start_element(x0)
+    start = problem.start_element(x0)
     size = max(space.norm(x), min(1.0, space.norm(start)))
     return _Level(
         result=result,
@@ -194,7 +194,7 @@ def _solved(
         error=error if is_refined else raw_error,
         discretization_error=error,
         solver_error=left if is_refined else left + space.distance(result.x, x),
-        round_off=space._error_resolution() * size,
+        round_off=space.error_resolution() * size,
         space=space if exact is None else None,
         x=x if exact is None else None,
     )

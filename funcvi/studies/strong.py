@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from funcvi._problem import Problem
 from funcvi._solve import solve_quietly
-from funcvi.methods.base import Method
 from funcvi.methods.catalogue import as_method
+from funcvi.problems.problem import Problem
+from funcvi.runs.run import Method
 from funcvi.studies.axes import decay_curves, legend
 from funcvi.studies.cases import Failure, run_cases
 from funcvi.studies.study import Study, level_makers, polished, require_meshless
@@ -134,8 +134,8 @@ def _curve(
     make: Callable[[], Problem], method: Method, x0: ElementLike | None, updates: int
 ) -> tuple[int, Array, str]:
     problem = make()
-    space, near = problem.space, problem._solution_element
-    start = problem._start_element(x0)
+    space, near = problem.space, problem.solution_element
+    start = problem.start_element(x0)
     if near is None:
         near = solve_quietly(problem, start, method, 0, updates).x
     reference = polished(problem, near, 1e-14)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from funcvi._problem import Problem, require_problem
-from funcvi._result import Result
 from funcvi._solve import solve_quietly
-from funcvi._storage import Stored
-from funcvi.methods.auto import Auto
+from funcvi.problems.problem import Problem, require_problem
+from funcvi.runs.result import Result
+from funcvi.solvers.auto import Auto
 from funcvi.studies.table import Table
+from funcvi.support.storage import Stored
 from spaces import Space
 from spaces.checks import Array, require_callable
 from spaces.functions import FunctionSpace

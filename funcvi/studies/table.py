@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from funcvi._files import PathLike, write_text
+from funcvi.support.files import PathLike, write_text
 
 _MISSING = "-"
 _LATEX = str.maketrans(

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from funcvi._problem import Problem
 from funcvi._solve import iterate
-from funcvi._warnings import ConvergenceWarning, TheoryWarning
-from funcvi.methods.base import State
 from funcvi.methods.catalogue import method
+from funcvi.problems.problem import Problem
+from funcvi.runs.run import State
 from funcvi.studies.table import Table
+from funcvi.support.warnings import ConvergenceWarning, TheoryWarning
 from spaces import Space
 from spaces.checks import Array
 
@@ -26,8 +26,8 @@ from spaces.checks import Array
 MEASURES: dict[str, Callable[[Space, State, Array], float]] = {
     "‖xₙ − x*‖": lambda V, state, previous: V.norm(state.x),
     "‖xₙ₊₁ − xₙ‖": lambda V, state, previous: V.distance(state.x, previous),
-    "‖uₙ − yₙ‖": lambda V, state, previous: float(np.sqrt(state._moved)),
-    "‖uₙ − yₙ‖²": lambda V, state, previous: state._moved,
+    "‖uₙ − yₙ‖": lambda V, state, previous: float(np.sqrt(state.predicted_move)),
+    "‖uₙ − yₙ‖²": lambda V, state, previous: state.predicted_move,
 }
 ERROR, MOVE, GAP, SQUARED_GAP = MEASURES
 
@@ -103,7 +103,7 @@ class Experiment:
             warnings.simplefilter("ignore", TheoryWarning)
             chosen = method(row.name, **row.parameters)
         space, measure, values = problem.space, MEASURES[self.measure], []
-        previous = problem._start_element(case.start)
+        previous = problem.start_element(case.start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             for state in islice(iterate(problem, previous, chosen), self.updates):

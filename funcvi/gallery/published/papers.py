@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from funcvi import gallery
-from funcvi._problem import Problem
 from funcvi.gallery.published.experiment import GAP, MOVE, SQUARED_GAP, Case, Experiment, Row
 from funcvi.methods import tan_fan_qin
+from funcvi.problems.problem import Problem
 from spaces.checks import Array
 
 #: Twelve Gauss points on panels that halve toward t = 0, where log t is singular.

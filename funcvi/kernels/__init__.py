@@ -1,0 +1,1 @@
+"""Integration and compression of kernels into matrices."""

@@ -1,0 +1,115 @@
+"""Low-rank approximation of smooth kernels from a few of their rows and columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from funcvi.kernels.kernel import Kernel
+from spaces.checks import EPSILON, Array, Indices
+
+_ATTEMPTS = 6
+_OFFENDERS = 48
+
+
+@dataclass(frozen=True)
+class Cross:
+    """k(t, s) ≈ k(t, columns) (lower @ upper)⁻¹ k(rows, s), exact on those rows and columns."""
+
+    kernel: Kernel
+    rows: Array
+    columns: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.lower)
+
+    def in_t(self, t: Array) -> Array:
+        """The chosen columns as functions of t, a row for each."""
+        return self.kernel(t[..., None, :], self.columns[..., None])
+
+    def in_s(self, s: Array) -> Array:
+        return self.kernel(self.rows[..., None], s[..., None, :])
+
+    def factors(self, in_t: Array, in_s: Array) -> tuple[Array, Array]:
+        """L and R with k ≈ LᵀR, from values or integrals of ``in_t`` and ``in_s``, in place.
+
+        The core is as ill-conditioned as the tolerance is small. Substitution with its
+        triangular factors is stable all the same; its inverse would not be.
+        """
+        # By hand, because the threads of SciPy's BLAS would compete with NumPy's.
+        for triangle, rows in ((self.upper.T, in_t), (self.lower, in_s)):
+            for k, coefficients in enumerate(triangle):
+                rows[k] = (rows[k] - coefficients[:k] @ rows[:k]) / coefficients[k]
+        return in_t, in_s
+
+
+def cross_approximation(
+    kernel: Kernel,
+    candidates: tuple[Array, Array],
+    checks: Callable[[int], Array],
+    tol: float,
+    most: int,
+) -> Cross | None:
+    """A cross that meets ``tol`` on independent points, or None if ``most`` terms do not.
+
+    ``checks(k)`` gives a different set of points for each k. Those where a cross fails join
+    the ``candidates`` for the next one.
+    """
+    t, s = candidates
+    for attempt in range(_ATTEMPTS):
+        cross = _eliminated(kernel, t, s, tol / 8, most)
+        if cross is None:
+            return None
+        check_t, check_s = checks(2 * attempt), checks(2 * attempt + 1)
+        values = kernel(check_t[..., None], check_s[..., None, :])
+        left, right = cross.factors(cross.in_t(check_t).copy(), cross.in_s(check_s).copy())
+        misfit = left.T @ right
+        misfit -= values
+        np.abs(misfit, out=misfit)
+        by_row = misfit.max(axis=1)
+        if by_row.max() <= _allowed(values, tol, 128):
+            return cross
+        t = np.concatenate([t, check_t[..., _worst(by_row)]], axis=-1)
+        s = np.concatenate([s, check_s[..., _worst(misfit.max(axis=0))]], axis=-1)
+    return None
+
+
+def _allowed(values: Array, tol: float, roundings: int) -> float:
+    sizes = np.abs(values)
+    return float(max(tol * sizes.mean(), roundings * EPSILON * sizes.max()))
+
+
+def _worst(misfits: Array) -> Indices:
+    return np.argsort(misfits)[-max(_OFFENDERS, misfits.size // 10) :]
+
+
+def _eliminated(kernel: Kernel, t: Array, s: Array, tol: float, most: int) -> Cross | None:
+    """Gaussian elimination with complete pivoting, until the rest is within ``tol``."""
+    rest = kernel(t[..., None], s[..., None, :]).copy()
+    allowed = _allowed(rest, tol, 16)
+    rows: list[int] = []
+    columns: list[int] = []
+    lower, upper = np.zeros((len(rest), most)), np.zeros((most, rest.shape[1]))
+    for rank in range(most + 1):
+        row, column = divmod(int(np.abs(rest).argmax()), rest.shape[1])
+        if abs(rest[row, column]) <= allowed:
+            return Cross(
+                kernel, t[..., rows], s[..., columns], lower[rows, :rank], upper[:rank, columns]
+            )
+        if rank == 0:
+            first = abs(rest[row, column])
+        elif rank > 64 and abs(rest[row, column]) > first * (allowed / first) ** (
+            0.7 * rank / most
+        ):
+            return None  # far behind the decay that would end in time
+        if rank < most:
+            lower[:, rank], upper[rank] = rest[:, column] / rest[row, column], rest[row]
+            rest -= np.outer(lower[:, rank], upper[rank])
+            rows.append(row)
+            columns.append(column)
+    return None

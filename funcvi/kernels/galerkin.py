@@ -1,0 +1,177 @@
+"""Galerkin matrices of kernels: the integrals ∫∫ k(t, s) φᵢ(t) φⱼ(s), in compressed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from funcvi.kernels.blocks import INSET, Checks, polynomial_blocks
+from funcvi.kernels.cross import Cross, cross_approximation
+from funcvi.kernels.hierarchical import HierarchicalMatrix
+from funcvi.kernels.kernel import IntervalKernel, Kernel, check_grid
+from funcvi.kernels.panel_basis import PanelBasis
+from funcvi.support.warnings import AccuracyWarning, warn
+from spaces.checks import EPSILON, Array
+from spaces.memory import require_memory
+from spaces.mesh.elements import Elements
+from spaces.mesh.finite_elements import FiniteElements
+
+#: Beyond this rank a hierarchical matrix is the smaller one.
+_MOST_TERMS = 40
+_HIGHEST_DEGREE = 64
+_CANDIDATES = 96
+#: The ranks tried in two and three dimensions.
+_DOMAIN_TERMS = (150, 500)
+
+
+class Matrix(Protocol):
+    def product(self, x: Array, transposed: bool) -> Array:
+        """The product of the matrix, or of its transpose, with x, as a new array."""
+
+
+class LowRank:
+    """The matrix leftᵀ·core·right, on each of several components."""
+
+    def __init__(
+        self, left: Array, right: Array, components: int, core: Array | None = None
+    ) -> None:
+        self._left, self._right, self._components = left, right, components
+        self._core = np.eye(len(left)) if core is None else core
+
+    def product(self, x: Array, transposed: bool) -> Array:
+        left, core, right = self._left, self._core, self._right
+        if transposed:
+            left, core, right = right, core.T, left
+        if self._components == 1:
+            return np.asarray(np.dot(np.dot(core, np.dot(right, x)), left))
+        return (left.T @ (core @ (right @ x.reshape(-1, self._components)))).ravel()
+
+
+class OnPanels:
+    """A matrix in the panel basis, as one on the elements' coefficients."""
+
+    def __init__(self, matrix: Matrix, basis: PanelBasis) -> None:
+        self._matrix, self._basis = matrix, basis
+
+    def product(self, x: Array, transposed: bool) -> Array:
+        rows = [self._matrix.product(modes, transposed) for modes in self._basis.modes(x)]
+        return self._basis.moments(np.array(rows))
+
+
+def integrals(
+    elements: Elements, functions: Callable[[Array], Array], count: int, tol: float
+) -> Array:
+    """The integrals of ``count`` functions against the scalar basis functions, a row for each."""
+    components = elements.components
+    if count == 0:
+        return np.zeros((0, elements.size // components))
+    require_memory(2.2 * count * elements.size, f"a kernel of rank {count} on this space")
+    if elements.dimension > 1:
+        total = np.zeros((count, elements.size // components))
+        for samples in elements.fine_samples(values_per_point=count):
+            scalar = samples.values[::components][:, ::components]
+            total += (scalar.T @ (functions(samples.points) * samples.weights).T).T
+        return total
+    basis = PanelBasis(elements)
+    return basis.scalar_moments(basis.integrate(functions, count, tol))
+
+
+def low_rank(elements: Elements, cross: Cross, tol: float) -> LowRank:
+    left, right = (integrals(elements, f, cross.rank, tol) for f in (cross.in_t, cross.in_s))
+    return LowRank(*cross.factors(left, right), elements.components)
+
+
+def kernel_matrix(
+    elements: Elements, function: Callable[..., Any], tol: float, *, volterra: bool
+) -> Matrix:
+    """The cheapest form that meets ``tol``: one polynomial, a few terms, or a hierarchy."""
+    if isinstance(elements, FiniteElements) and elements.dimension > 1:
+        return low_rank(elements, _domain_cross(elements, function, tol), tol)
+    kernel, edges = Kernel(function), elements.breakpoints
+    basis = PanelBasis(elements)
+    sampled = IntervalKernel(kernel, edges[0], edges[-1], tol, volterra=volterra)
+    if not volterra:
+        polynomial = _single_polynomial(sampled, basis)
+        if polynomial is not None:
+            return polynomial
+        cross = _interval_cross(kernel, edges, tol)
+        if cross is not None:
+            return low_rank(elements, cross, tol)
+    matrix = HierarchicalMatrix(sampled, basis)
+    warn_if_missed(matrix.missed, tol)
+    return OnPanels(matrix, basis)
+
+
+def warn_if_missed(missed: float, tol: float) -> None:
+    if missed > 100 * tol:  # the estimate errs on the high side
+        warn(
+            f"the kernel was integrated to about {missed:.0e}, not to tol={tol:g}: away from the "
+            "diagonal it has a jump or noise, or it oscillates far faster than the mesh",
+            AccuracyWarning,
+        )
+
+
+def _single_polynomial(kernel: IntervalKernel, basis: PanelBasis) -> LowRank | None:
+    corners = np.array([[kernel.start], [kernel.end]] * 2)
+    if kernel.length * INSET <= 8 * kernel.resolution:
+        return None
+    (modes,), (error,) = polynomial_blocks(kernel, kernel.values, corners, _HIGHEST_DEGREE)
+    allowed = kernel.tol * float(np.linalg.norm(modes)) / 2
+    if error > allowed:
+        return None
+    floor = max(allowed / 64, 4 * EPSILON * np.abs(modes).max())
+    terms = 1 + np.argwhere(np.abs(modes) > floor).max(initial=0)
+    modes = modes[:terms, :terms]
+    left, values, right = np.linalg.svd(modes)
+    rank = np.count_nonzero(values > floor)
+    if not Checks(kernel, corners[:2, 0], terms, once=True).agree(0, 0, modes, allowed):
+        return None
+    rows = min(terms, 2 * rank)
+    require_memory(
+        (rows + 4.0) * basis.count * basis.order, f"a kernel of rank {rank} on this space"
+    )
+    if rows == terms:
+        both = basis.integrate_polynomials(terms)
+        return LowRank(both, both, basis.components, modes)
+    mixture = np.vstack([left[:, :rank].T, right[:rank]])
+    both = basis.integrate_polynomials(terms, mixture)
+    return LowRank(both[:rank], both[rank:], basis.components, np.diag(values[:rank]))
+
+
+def _domain_cross(elements: FiniteElements, function: Callable[..., Any], tol: float) -> Cross:
+    kernel = Kernel(function, elements.dimension)
+    for most in _DOMAIN_TERMS:
+        candidates = elements.random_points(3 * most, 0), elements.random_points(3 * most, 1)
+        cross = cross_approximation(
+            kernel, candidates, lambda k: elements.random_points(1200, k + 2), tol, most
+        )
+        if cross is not None:
+            return cross
+    raise ValueError(
+        f"in {elements.dimension} dimensions only smooth kernels are supported, and this one needs "
+        f"more than {most} terms at tol={tol:g}. Kernels with a kink or singularity work on "
+        "intervals alone; a smooth but narrow one may pass with a larger tol."
+    )
+
+
+def _interval_cross(kernel: Kernel, edges: Array, tol: float) -> Cross | None:
+    start, length = edges[0], edges[-1] - edges[0]
+    # Kernels are often rough toward the ends, and a graded mesh says where else.
+    smallest = max(1e-10, 1e4 * np.spacing(np.abs(edges[[0, -1]]).max()) / length)
+    toward_ends = np.geomspace(min(smallest, 1e-3), 1e-3, 8) * length
+
+    def checks(shift: int) -> Array:
+        grid = check_grid(start, start + length, shift)
+        offset = (grid[0] - start) / (grid[1] - grid[0])
+        cells = np.unique(np.linspace(0, edges.size - 2, 24).astype(np.intp))
+        in_cells = edges[cells] + (0.13 + 0.71 * offset) * (edges[cells + 1] - edges[cells])
+        near = toward_ends * (1 + offset)
+        return np.concatenate([grid, in_cells, start + near, edges[-1] - near])
+
+    t, s = (
+        start + length * np.sin(np.pi / 2 * (np.arange(_CANDIDATES) + shift) / _CANDIDATES) ** 2
+        for shift in (0.29, 0.67)
+    )
+    return cross_approximation(kernel, (t, s), checks, tol, _MOST_TERMS)

@@ -1,0 +1,94 @@
+"""The scheme that joins four parts into a method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from funcvi.parts.iteration import Iteration, Part
+from funcvi.parts.steps import FixedStep, StepRule, first_step
+from funcvi.runs.run import BreakdownError, Method, Run, State, not_finite
+from spaces.checks import Array, number, require_callable
+
+
+def _iterate_itself(it: Iteration) -> Array:
+    return it.x
+
+
+def _prediction(it: Iteration) -> Array:
+    return it.predicted
+
+
+def _correction(it: Iteration) -> Array:
+    return it.corrected
+
+
+class Scheme(Method):
+    """A method made of parts. Update n computes
+
+        u = extrapolation(xₙ, xₙ₋₁),  y = P(u − prediction_scale·s·Au),
+        z = corrector(u, y),          xₙ₊₁ = update(z),
+
+    with the step s from the rule ``step``, which may be a number. The other parts are functions
+    of an ``Iteration``; one that is left out passes its input on.
+    """
+
+    def __init__(
+        self,
+        *,
+        extrapolation: Part | None = None,
+        step: StepRule | float,
+        corrector: Part | None = None,
+        update: Part | None = None,
+        prediction_scale: float = 1.0,
+        name: str = "scheme",
+    ) -> None:
+        self.name = str(name)
+        self._step = (
+            step if isinstance(step, StepRule) else FixedStep(number(step, "step", above=0))
+        )
+        self._extrapolation = _part(extrapolation, "extrapolation", _iterate_itself)
+        self._corrector = _part(corrector, "corrector", _prediction)
+        self._update = _part(update, "update", _correction)
+        self._prediction_scale = number(prediction_scale, "prediction_scale", above=0)
+        self._takes_fixed_point = bool(getattr(update, "uses_fixed_point", False))
+
+    def states(self, run: Run) -> Iterator[State]:
+        # Not a generator itself, so that a missing Lipschitz constant is refused at once.
+        return self._updates(run, first_step(self._step, run.problem, self.name))
+
+    def _updates(self, run: Run, step: float) -> Iterator[State]:
+        it, rule = Iteration(run, self._corrector, self._prediction_scale), self._step
+        extrapolation, update = self._extrapolation, self._update
+        has_map = run.problem.checked_map is not None
+        while True:
+            it.n += 1
+            it.base = extrapolation(it)
+            it.base_value = run.evaluate(it.base)
+            it.predict(step)
+            while (smaller := rule.retry(it)) is not None:
+                is_last = not smaller > 1e-100 * step
+                if not math.isfinite(it.products[2]) and (
+                    is_last or not np.isfinite(it.base_value).all()
+                ):
+                    raise not_finite(run)
+                if is_last:
+                    raise BreakdownError("stalled", "the step search failed: is A continuous?")
+                it.predict(smaller)
+            following, step = update(it), rule.following(it)
+            residual = math.sqrt(abs(it.direction_products[1])) / it.prediction_step
+            if has_map:
+                residual += run.latest_displacement()
+            it.previous, it.x = it.x, following
+            yield State(following, it.step, residual, it.predicted, 0, 0, 0, it.products[0])
+
+
+def _part(part: Part | None, name: str, default: Part) -> Part:
+    if part is None:
+        return default
+    if isinstance(part, type):
+        raise TypeError(f"{name} must be a part, not its class: write {part.__name__}(...)")
+    require_callable(part, name)
+    return part

@@ -1,0 +1,1 @@
+"""What a method yields, the counted run, the verdict and the result."""

@@ -1,0 +1,155 @@
+"""What passes between a method and the loop that drives it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from funcvi.problems.problem import Problem
+from spaces.checks import Array, Mask
+
+_KEY_ENTRIES = 512
+DIVERGENCE = (
+    "the iterates diverge: the problem may have no solution, the operator may not be "
+    "pseudomonotone, or the step is too long"
+)
+
+
+class BreakdownError(ArithmeticError):
+    """A method cannot go on. The loop turns this into a result that says why."""
+
+    def __init__(self, status: str, cause: str) -> None:
+        super().__init__(status, cause)
+        self.status, self.cause = status, cause
+
+    def __str__(self) -> str:
+        return self.cause
+
+
+@dataclass(slots=True, eq=False)
+class State:
+    """One update of a run.
+
+    ``x`` is the raw iterate, which need not be feasible. ``residual`` is the method's own
+    estimate at its latest feasible point; it costs nothing and errs on the high side.
+    """
+
+    x: Array
+    step: float
+    residual: float
+    feasible: Array = field(repr=False)
+    iteration: int = 0
+    evaluations: int = 0
+    projections: int = 0
+    #: ‖u − y‖² of a scheme, by which the papers stop.
+    predicted_move: float = field(default=0.0, repr=False)
+    #: With ``nearest``, the estimated distance to the solution sought.
+    _distance: float | None = field(default=None, repr=False)
+    #: A's slope, where the method knows it better than two evaluations can tell.
+    _slope: float | None = field(default=None, repr=False)
+    #: Where ``residual`` is a proven bound: one on the relative residual, and a size below ‖x‖.
+    _proof: tuple[float, float] | None = field(default=None, repr=False)
+    #: Newton's multiplier and contact set.
+    _reactions: tuple[Array, Mask] | None = field(default=None, repr=False)
+
+
+class Run:
+    """A problem's maps during one run: counted, and never evaluated twice at one point."""
+
+    def __init__(self, problem: Problem, start: Array, tol: float) -> None:
+        self.problem, self.space, self.start, self.tol = problem, problem.space, start, tol
+        self.evaluations = self.projections = 0
+        self._operator, self._projection = problem.checked_operator.apply, problem.projection
+        self._stride = max(1, self.space.dim // _KEY_ENTRIES)
+        #: The latest evaluations of the operator, newest first, as (key, point, value).
+        self.recent: list[tuple[bytes, Array, Array]] = []
+        self._image: tuple[Array, Array] | None = None
+        self.first: tuple[Array, Array] | None = None
+
+    def evaluate(self, x: Array) -> Array:
+        key, recent = (x if self._stride == 1 else x[:: self._stride]).tobytes(), self.recent
+        for known_key, known, value in recent:
+            if key == known_key and (known is x or np.array_equal(known, x)):
+                return value
+        self.evaluations += 1
+        try:
+            value = self._operator(x)
+        except (ValueError, ArithmeticError) as error:
+            value = _nan_for_nan(x, error)
+        if recent:
+            self.recent = [(key, x, value), recent[0]]
+        else:
+            self.recent, self.first = [(key, x, value)], (x, value)
+        return value
+
+    def project(self, x: Array) -> Array:
+        self.projections += 1
+        try:
+            return self._projection(x)
+        except (ValueError, ArithmeticError) as error:
+            return _nan_for_nan(x, error)
+
+    def fixed_point(self, x: Array) -> Array:
+        """T x, where T is the identity if the problem has no such map."""
+        if self.problem.checked_map is None:
+            return x
+        if self._image is None or self._image[0] is not x:
+            try:
+                self._image = x, self.problem.checked_map.apply(x)
+            except (ValueError, ArithmeticError) as error:
+                self._image = x, _nan_for_nan(x, error)
+        return self._image[1]
+
+    def latest_displacement(self) -> float:
+        """‖x − Tx‖ at the latest point that T was applied to."""
+        return 0.0 if self._image is None else self.space.distance(*self._image)
+
+
+def _nan_for_nan(x: Array, error: Exception) -> Array:
+    """A user's function may refuse NaN; the run then ends on the NaN, not on the refusal."""
+    if np.isfinite(x).all():
+        raise error
+    return np.full_like(x, np.nan)
+
+
+def not_finite(run: Run) -> BreakdownError:
+    """Tell an operator that fails at a sane point from iterates that have run away."""
+    sane = 1e30 * max(1.0, run.space.norm(run.start))
+    for _, point, value in reversed(run.recent):
+        if np.isnan(point).any():
+            return BreakdownError(
+                "non-finite", "the projection, T or a part of the method gave NaN"
+            )
+        if np.abs(point).max() < sane and not np.isfinite(value).all():
+            kind = "NaN" if np.isnan(value).any() else "infinite values"
+            return BreakdownError("non-finite", f"the operator returned {kind}")
+    return BreakdownError("diverged", DIVERGENCE)
+
+
+class Method(ABC):
+    """An algorithm with its parameters. It keeps no state, so it can be run many times.
+
+    ``limit`` says which solution the iterates approach, and ``proven`` for which parameters.
+    """
+
+    name = "method"
+    source = assumptions = limit = proven = ""
+    _takes_fixed_point = False
+
+    def __repr__(self) -> str:
+        return f"<method {self.name}>"
+
+    def require_suitable(self, problem: Problem) -> None:
+        """Refuse a problem that this method cannot solve, before any work."""
+        if problem.fixed_point is not None and not self._takes_fixed_point:
+            raise ValueError(
+                f"method {self.name!r} cannot solve a problem with a fixed_point map: "
+                "use 'auto', or one that goes through T, such as 'tan-fan-qin-1'"
+            )
+
+    @abstractmethod
+    def states(self, run: Run) -> Iterator[State]:
+        """One state for each update, without end."""

@@ -1,0 +1,1 @@
+"""The default method, and the solvers that it chooses from."""

@@ -1,0 +1,196 @@
+"""Anderson acceleration, safeguarded by projection and contraction.
+
+Every iterate is x = P(z) for some z, so (z − x)/s is normal to the set at x, and the *defect*
+e = Ax + (z − x)/s vanishes only at a solution. Anderson's step takes the affine combination of
+recent iterates with the smallest combined defect, and makes a projected step from there. That
+costs one evaluation and one projection, and A is evaluated at feasible points only.
+
+The safeguard keeps a point of its own. It moves either to an iterate with the least defect so
+far, by distances that are summable, or, when no record comes, by projection-and-contraction
+steps, which approach every solution of a pseudomonotone problem. So it is quasi-Fejér monotone
+and its residual has lower limit 0: the guarantee of projection and contraction itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from funcvi.runs.run import BreakdownError
+from funcvi.solvers.moves import Point, Projector, inverse_slope, landed
+from spaces import Space
+from spaces.checks import Array
+
+MEMORY = 10
+_REGULARIZATION = 1e-10
+#: Accelerated steps without a record, before the safeguard takes over.
+_PATIENCE = 30
+_RECORD = 0.99
+#: A defect this many times the record means that the secants no longer describe A.
+_BLOW_UP = 1e3
+#: The longest extrapolation, in plain steps.
+_TRUST = 1e3
+_GROWTH = 3.0
+_MOST_NON_FINITE = 60
+
+
+class _Secants:
+    """Differences of recent iterates, values and defects."""
+
+    def __init__(self, space: Space, memory: int) -> None:
+        self._space = space
+        self._moves, self._values, self._defects = np.empty((3, memory, space.dim))
+        self._gram = np.empty((memory, memory))
+        self._products = np.empty(memory)
+        self.count = 0
+
+    def add(self, old: Point, new: Point) -> tuple[float, float, float]:
+        """Store a secant; returns ‖Δx‖², ⟨Δx, ΔA⟩ and ‖ΔA‖²."""
+        # Starting afresh, rather than dropping the oldest, sheds secants of old active sets.
+        k = self.count if self.count < len(self._gram) else 0
+        np.subtract(new.x, old.x, out=self._moves[k])
+        np.subtract(new.value, old.value, out=self._values[k])
+        np.subtract(new.defect, old.defect, out=self._defects[k])
+        column = self._space.inners(self._defects[: k + 1], self._defects[k])
+        self._gram[k, : k + 1] = self._gram[: k + 1, k] = column
+        self._products[:k] += column[:k]
+        self._products[k] = self._space.inner(self._defects[k], new.defect)
+        self.count = k + 1
+        return self._space.difference_products(new.x, old.x, new.value, old.value)
+
+    def fit(self, size: float) -> tuple[Array, float]:
+        """The weights that minimize the combined defect, and that minimum."""
+        gram, products = self._gram[: self.count, : self.count], self._products[: self.count]
+        lengths = np.sqrt(gram.diagonal())
+        lengths[~(lengths > 0)] = np.inf
+        scaled = gram / lengths / lengths[:, None]
+        scaled.flat[:: self.count + 1] = 1 + _REGULARIZATION
+        weights = np.linalg.solve(scaled, products / lengths) / lengths
+        return weights, math.sqrt(max(size * size - float(weights @ products), 0.0))
+
+    def combined(self, weights: Array) -> tuple[Array, Array]:
+        return weights @ self._moves[: self.count], weights @ self._values[: self.count]
+
+
+class Anderson:
+    """Iterates for one operator on the run's set, from a feasible start."""
+
+    def __init__(
+        self, run: Projector, operator: Callable[[Array], Array], memory: int = MEMORY
+    ) -> None:
+        self._run, self._space, self._operator = run, run.space, operator
+        self._secants = _Secants(run.space, memory)
+        self._non_finite = 0
+
+    def points(self, x: Array, step: float | None = None) -> Iterator[Point]:
+        space, value = self._space, self._operator(x)
+        step = inverse_slope(self._run, self._operator, x, value) if step is None else step
+        safe = Point(x, value, value, math.inf, step)
+        record, jumps, safe_steps = space.norm(value), 0, 1
+        allowance = 1e8 * (space.norm(x) + step * record)
+        while True:
+            idle, path = 0, 0.0
+            for point, travelled in self._accelerated(safe):
+                if point.size > _BLOW_UP * record > 0:
+                    break
+                yield point
+                idle, path = idle + 1, path + travelled
+                is_record = point.size < _RECORD * record
+                # Where A is constant along the way, there is progress without a smaller defect.
+                is_level = idle == _PATIENCE and point.size <= record / _RECORD
+                if (is_record or is_level) and path <= allowance / (jumps + 1) ** 2:
+                    safe, jumps, path = point, jumps + 1, 0.0
+                    if is_record:
+                        record, idle, safe_steps = point.size, 0, 1
+                if idle == _PATIENCE:
+                    break
+            safe = yield from self._contracted(safe, safe_steps)
+            safe_steps = min(2 * safe_steps, 256)
+
+    def _landed(self, target: Array, step: float) -> Point:
+        return landed(self._run, self._operator, target, step)
+
+    def _accelerated(self, point: Point) -> Iterator[tuple[Point, float]]:
+        """Anderson's iterates with the length of each move, until a value is not finite."""
+        space, secants, step = self._space, self._secants, point.step
+        secants.count, predicted, curvature = 0, point.size, 0.0
+        while True:
+            terms: tuple[float | Array, ...] = ()
+            if secants.count:
+                weights, least = secants.fit(point.size)
+                # If the newest secant adds nothing, as on a rotation, a plain step widens the span.
+                if least < 0.999 * predicted or least >= 0.999 * point.size:
+                    terms = self._extrapolation(point, step, weights, curvature)
+                predicted = least
+            new = self._landed(space.combine(1.0, point.x, -step, point.value, *terms), step)
+            if not math.isfinite(new.size):
+                self._count_non_finite()
+                return
+            if point.size < math.inf:
+                moved, curvature, changed = secants.add(point, new)
+            else:
+                moved, curvature, changed = space.difference_products(
+                    new.x, point.x, new.value, point.value
+                )
+                predicted = new.size
+            step = self._next_step(new, step, moved, changed)
+            point = new._replace(step=step)
+            yield point, math.sqrt(max(moved, 0.0))
+
+    def _extrapolation(
+        self, point: Point, step: float, weights: Array, curvature: float
+    ) -> tuple[float | Array, ...]:
+        back, change = self._secants.combined(weights)
+        length = self._space.norm(back)
+        if curvature < 0 and self._space.inner(back, point.defect) < -0.5 * length * point.size:
+            # Where A is not monotone, the secants' zero can lie uphill, away from every solution.
+            self._secants.count = 0
+            return ()
+        longest = _TRUST * step * point.size
+        share = longest / length if length > longest else 1.0
+        return -share, back, share * step, change
+
+    def _next_step(self, point: Point, step: float, moved: float, changed: float) -> float:
+        """The inverse of the latest slope, approached from below by bounded factors."""
+        if moved > 0 and changed * (_GROWTH * step) * (_GROWTH * step) > moved:
+            return max(math.sqrt(moved / changed), 1e-3 * step)
+        # Beyond this the point itself would be lost in the rounding of x − s·Ax.
+        pull = step * self._space.norm(point.value)
+        return _GROWTH * step if 0 < pull < 1e10 * (self._space.norm(point.x) or 1.0) else step
+
+    def _contracted(self, point: Point, count: int) -> Generator[Point, None, Point]:
+        """He's projection-and-contraction steps, with the step found by backtracking."""
+        space, step = self._space, point.step
+        while count:
+            predicted = self._landed(space.combine(1.0, point.x, -step, point.value), step)
+            moved, mixed, changed = space.difference_products(
+                point.x, predicted.x, point.value, predicted.value
+            )
+            ratio = step * math.sqrt(changed / moved) if moved > 0 else 0.0 * changed
+            following = predicted
+            if 0 < ratio <= 0.9:
+                length = 1.8 * step * (moved - step * mixed)
+                length /= moved - 2 * step * mixed + ratio * ratio * moved
+                following = self._landed(
+                    space.combine(1.0, point.x, -length, predicted.value), length
+                )
+            if not math.isfinite(ratio + following.size):
+                self._count_non_finite()
+                step /= 4
+            elif ratio > 0.9:
+                step *= max(0.67 * min(1.0, 1 / ratio), 1e-3)
+            else:
+                if ratio < 0.4:
+                    step = min(2 * step, self._next_step(following, step, 0.0, 0.0))
+                point, count = following._replace(step=step), count - 1
+                yield point
+        return point
+
+    def _count_non_finite(self) -> None:
+        self._non_finite += 1
+        if self._non_finite == _MOST_NON_FINITE:
+            raise BreakdownError(
+                "non-finite", "the operator returned NaN or infinite values, even for short steps"
+            )

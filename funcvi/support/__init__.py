@@ -1,0 +1,1 @@
+"""Files, storage, progress and warnings."""

@@ -1,0 +1,1 @@
+"""Matrices and the solution of linear systems."""

@@ -1,0 +1,1 @@
+"""Meshes with their basis functions and quadrature."""

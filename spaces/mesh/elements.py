@@ -1,0 +1,119 @@
+"""What a function space needs from a mesh with its basis functions."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spaces.checks import Array, Sparse
+from spaces.mesh.quadrature import gauss
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Quadrature points on some cells, and the basis functions there.
+
+    ``values`` maps all coefficients to the values at the points, with the components of each
+    point side by side. It is a sparse matrix, or anything else with ``@`` and ``.T``.
+    """
+
+    points: Array
+    weights: Array
+    values: Any
+    #: One matrix like ``values`` for each partial derivative, where asked for.
+    derivatives: tuple[Sparse, ...] = ()
+    #: The size of each point's cell, given with the derivatives.
+    cell_sizes: Array | None = None
+
+    def interpolate(self, coefficients: Array) -> Array:
+        """The function's values, a row for each component."""
+        values: Array = (self.values @ coefficients).reshape(self.weights.size, -1).T
+        return values
+
+    def moments(self, values: Array) -> Array:
+        """The integrals of ``values`` against every basis function."""
+        moments: Array = self.values.T @ (values * self.weights).T.ravel()
+        return moments
+
+
+class Elements(ABC):
+    """Basis functions on a mesh. The components of each node lie side by side."""
+
+    size: int
+    components: int
+    #: The dimension of the domain.
+    dimension: int
+    degree: int
+    cells: int
+    continuous: bool
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Array | None:
+        """The points whose values the coefficients are; None if they are something else."""
+
+    @property
+    @abstractmethod
+    def breakpoints(self) -> Array:
+        """The increasing cell ends of a one-dimensional mesh."""
+
+    @property
+    @abstractmethod
+    def mesh_width(self) -> float:
+        """The diameter of the largest cell."""
+
+    @property
+    def weights(self) -> Array | None:
+        """The mass matrix's diagonal, where it is known to have nothing else."""
+        return None
+
+    @abstractmethod
+    def mass(self) -> Sparse:
+        """The matrix of the L² inner product."""
+
+    @abstractmethod
+    def own_samples(self) -> Samples:
+        """The rule of the inner product, on all cells."""
+
+    @abstractmethod
+    def fine_samples(
+        self, *, derivatives: bool = False, values_per_point: int = 1
+    ) -> Iterator[Samples]:
+        """A rule for functions from outside the space, in batches that bound the memory."""
+
+    def load_samples(self) -> Iterator[Samples]:
+        """The rule of L² projections."""
+        return self.fine_samples()
+
+    @abstractmethod
+    def probe(self, points: Array, *, extrapolate: bool = False) -> Sparse:
+        """The matrix that evaluates at ``points``, laid out like ``Samples.values``."""
+
+    def at_gauss_points(self, edges: Array) -> Sparse | None:
+        """``probe`` at degree + 1 Gauss points between the ``edges``; None for the identity."""
+        return self.probe(gauss(self.degree + 1).on_cells(edges[:-1], edges[1:])[0].ravel())
+
+    @abstractmethod
+    def refined(self) -> Elements:
+        """The same basis functions with every cell halved in each direction."""
+
+
+def locate(breakpoints: Array, points: Array) -> Any:
+    """The cell of each point: the right-hand one at a breakpoint."""
+    start, end = breakpoints[0], breakpoints[-1]
+    slack = 1e-12 * (end - start) + 4 * np.spacing(max(abs(start), abs(end)))
+    outside = ~((points >= start - slack) & (points <= end + slack))
+    if outside.any():
+        raise ValueError(
+            f"points must lie in [{start:g}, {end:g}], but {points[outside][0]:g} does not"
+        )
+    return np.clip(np.searchsorted(breakpoints, points, side="right") - 1, 0, breakpoints.size - 2)
+
+
+def halved(breakpoints: Array) -> Array:
+    middles = (breakpoints[:-1] + breakpoints[1:]) / 2
+    return np.insert(breakpoints, np.arange(1, breakpoints.size), middles)

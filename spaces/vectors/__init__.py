@@ -1,0 +1,1 @@
+"""One-pass vector operations for large spaces."""
