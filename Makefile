@@ -8,7 +8,7 @@ SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: run test test-oldest lint bench
 
 run: $(VENV)/.installed
-	$(BIN)/funcvi study hammerstein hammerstein-active radial radial-active \
+	$(BIN)/funcvi study hammerstein-active radial-active chandrasekhar deblurring \
 		--cells 8 16 32 64 128 --strong 15 --out out
 
 test: $(VENV)/.installed-test

@@ -43,7 +43,7 @@ def save_levels(path):
         if level:
             coarse = problems[level - 1].space
             probe = coarse.elements.probe(problem.space.nodes)
-            matrices["P"], data[f"lift{level}"] = probe[:, coarse._unknowns], probe @ coarse._lift
+            matrices["P"], data[f"lift{level}"] = probe[:, coarse.unknowns], probe @ coarse._lift
         for name, matrix in matrices.items():
             matrix.sort_indices()
             data |= {

@@ -14,14 +14,15 @@ import numpy as np
 from funcvi.methods.catalogue import as_method
 from funcvi.problems.problem import Problem, require_problem
 from funcvi.runs.result import History, Result
-from funcvi.runs.run import BreakdownError, Method, Run, State, not_finite
-from funcvi.runs.verdict import Judge
-from funcvi.sets.base import ProjectionError
+from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State, not_finite
+from funcvi.runs.verdict import ROUNDING, examined, shortfall
+from funcvi.runs.watch import Watch, accuracy
+from funcvi.sets.base import ProjectionError, constraints_of
 from funcvi.solvers.auto import Auto
 from funcvi.solvers.nearest import Nearest
 from funcvi.support.progress import Progress
 from funcvi.support.warnings import ConvergenceWarning, warn
-from spaces.checks import Array, number, require_callable, whole
+from spaces.checks import Array, Mask, number, require_callable, whole
 from spaces.memory import require_memory
 from spaces.space import ElementLike
 
@@ -66,10 +67,10 @@ def solve(
 ) -> Result:
     """Solve a variational inequality from the start ``x0``, by default the problem's own, or 0.
 
-    The run converges when the residual is at most ``tol``, in a sense that does not depend on the
-    operator's scale; ``tol=0`` runs ``max_iter`` updates. Any other end gives a
-    ``ConvergenceWarning``. ``callback`` sees each ``State``, and stops the run by returning True.
-    Long runs show progress on a terminal, unless ``progress`` says otherwise.
+    The run converges when the estimated error is at most ``tol``·‖x‖ and the residual at most
+    ``tol``, or when rounding allows no better; ``tol=0`` runs ``max_iter`` updates. Any other end
+    gives a ``ConvergenceWarning``. ``callback`` sees each ``State``, and stops the run by returning
+    True. Long runs show progress on a terminal, unless ``progress`` says otherwise.
 
     With ``nearest``, a monotone problem's solution nearest to that element is sought, and the
     estimated distance to it must be at most ``tol`` too.
@@ -103,7 +104,7 @@ def solve_quietly(
         require_callable(callback, "callback")
     began = time.perf_counter()
     run = _prepared(problem, x0, method, tol)
-    states, judge, log = _counted(run, method.states(run)), Judge(run), array.array("d")
+    states, watch, log = _counted(run, method.states(run)), Watch(run), array.array("d")
     bar = Progress(progress, method.name, None if tol else max_iter)
     state, status, cause = None, "max_iter", ""
     with np.errstate(all="ignore"), contextlib.closing(bar):
@@ -117,7 +118,7 @@ def solve_quietly(
                 if callback is not None:
                     stop = _asks_to_stop(callback, run, state)
                     began = time.perf_counter() - seconds  # the clock stands during a callback
-                if tol and judge.has_converged(state):
+                if tol and watch.has_converged(state):
                     status = "converged"
                 elif stop:
                     status, cause = "stopped", "the callback asked to stop"
@@ -125,27 +126,30 @@ def solve_quietly(
                     break
         except BreakdownError as error:
             status, cause = error.status, error.cause
-        status, cause, x = _concluded(run, judge, state, status, cause)
+        status, cause, x, evidence = _concluded(run, watch, state, status, cause)
     iterations = len(log) // 4
     count = f"{iterations} iteration{'' if iterations == 1 else 's'}"
     opening = f"converged in {count}" if status == "converged" else f"stopped after {count}"
-    distance = None if state is None else state._distance
-    multiplier, contact = (state and state._reactions) or (None, None)
-    closeness = "" if distance is None else f", about {distance:.0e} from the nearest solution"
+    is_estimated = state is not None and state.evidence is not None and evidence.error < math.inf
+    closeness, residual = "", evidence.residual
+    if is_estimated and isinstance(method, Nearest):
+        closeness = f", about {evidence.error:.0e} from the nearest solution"
+    elif is_estimated and status == "converged":
+        cause = accuracy(evidence, tol)
     return Result(
         x=x.copy(),
         status=status,
-        message=f"{opening} with residual {judge.residual:.1e}{closeness}{cause and ': '}{cause}",
+        message=f"{opening} with residual {residual:.1e}{closeness}{cause and ': '}{cause}",
         method=method.name,
         iterations=iterations,
         evaluations=run.evaluations,
         projections=run.projections,
-        residual=judge.residual,
+        residual=residual,
         seconds=time.perf_counter() - began,
         history=History(*np.array(log).reshape(-1, 4).T.copy()),
-        error_estimate=distance,
-        multiplier=multiplier,
-        contact=contact,
+        error_estimate=evidence.error if is_estimated else None,
+        multiplier=evidence.reaction,
+        contact=None if evidence.reaction is None else _contact(problem, x),
     )
 
 
@@ -162,6 +166,8 @@ def _counted(run: Run, states: Iterator[State]) -> Iterator[State]:
         for iteration, state in enumerate(states, start=1):
             if not math.isfinite(state.residual):
                 raise not_finite(run)
+            if state.iteration:  # a solver at rest repeats its last one
+                state = replace(state)
             state.iteration = iteration
             state.evaluations, state.projections = run.evaluations, run.projections
             yield state
@@ -174,23 +180,43 @@ def _asks_to_stop(callback: Callable[[State], object], run: Run, state: State) -
     return answer is True or answer is np.True_
 
 
+def _contact(problem: Problem, x: Array) -> Mask | None:
+    terms = constraints_of(problem.constraint)
+    return None if terms is None else (x <= terms.lower) | (x >= terms.upper)
+
+
 def _concluded(
-    run: Run, judge: Judge, state: State | None, status: str, cause: str
-) -> tuple[str, str, Array]:
-    """The final verdict, and the feasible point that goes with it."""
+    run: Run, watch: Watch, state: State | None, status: str, cause: str
+) -> tuple[str, str, Array, Evidence]:
+    """The final verdict, and the feasible point and the evidence that go with it."""
     if status == "converged" and state is not None:
-        return status, cause, state.feasible
-    x = run.start if state is None else state.feasible
-    if status == "diverged":
-        judge.residual = math.inf  # out there it would be lost in rounding
-        return status, cause, x
+        return status, cause, state.feasible, watch.evidence
+    x, evidence = run.start if state is None else state.feasible, NO_EVIDENCE
+    if status == "diverged":  # out there the residual would be lost in rounding
+        return status, cause, x, evidence
+    tol = run.tol or ROUNDING
     with contextlib.suppress(ProjectionError):
         if state is None or (state.x is not x and status in ("max_iter", "stopped")):
             projected = run.project(run.start if state is None else state.x)
             x = projected if np.isfinite(projected).all() else x
-        examination = judge.examine(x)
+        evidence = examined(run, x, tol)
+        if state is not None and state.evidence is not None:
+            x, evidence = _best_of(run, watch, state, x, evidence, status)
+        elif status == "max_iter" and run.tol and shortfall(evidence, tol) <= 1:
+            return "converged", "", x, evidence
         if status == "max_iter" and run.tol and state is not None:
-            if state._distance is None and examination.excess(run.tol) <= 1:
-                return "converged", "", x
-            cause = f"max_iter was reached; {judge.why_unfinished(state)}"
-    return status, cause, x
+            cause = f"max_iter was reached; {watch.why_unfinished(state)}"
+    return status, cause, x, evidence
+
+
+def _best_of(
+    run: Run, watch: Watch, last: State, x: Array, found: Evidence, status: str
+) -> tuple[Array, Evidence]:
+    """A solver's last point or its best, with its own estimate and the measured residual."""
+    best, own = watch.best, last.evidence or NO_EVIDENCE
+    if best is not None and best is not last and own.error == math.inf and status != "stopped":
+        y = run.project(best.x)
+        other = examined(run, y, run.tol)
+        if not found.residual <= other.residual:
+            x, found, own = y, other, best.evidence or NO_EVIDENCE
+    return x, own._replace(residual=found.residual)

@@ -9,7 +9,7 @@ import numpy as np
 from funcvi.problems.problem import Problem, require_problem
 from funcvi.runs.result import Result, element_of
 from funcvi.runs.run import Run
-from funcvi.runs.verdict import Judge
+from funcvi.runs.verdict import examined
 from funcvi.sets.base import Projectable, projection_onto
 from funcvi.studies.probes import (
     Counterexample,
@@ -92,17 +92,15 @@ def assert_solution(problem: Problem, x: Result | ElementLike, *, tol: float = 1
     __tracebackhide__ = True
     space, tol = require_problem(problem).space, number(tol, "tol", above=0)
     point = element_of(space, x)
-    run = Run(problem, point, tol)
+    # The solution 0 has no size of its own, and is measured against a start of norm 1.
+    ones = np.ones(space.dim)
+    run = Run(problem, ones / space.norm(ones), tol)
     feasible = run.project(point)
     outside = space.distance(point, feasible)
     with np.errstate(all="ignore"):
-        examination = Judge(run, reach=1.0).examine(feasible)
-        passes = examination.excess(tol) <= 1 or examination.is_within(tol)
-    row = {
-        "norm": space.norm(point),
-        "distance to the set": outside,
-        "residual": examination.residual,
-    }
+        evidence = examined(run, feasible, tol)
+    passes = evidence.error <= tol * evidence.size
+    row = {"norm": space.norm(point), "distance to the set": outside, "residual": evidence.residual}
     holds = passes and outside <= tol * max(1.0, row["norm"])
     _check(holds, f"x is not a solution to tol={tol:g}", Table(dict.fromkeys(row, ".3e"), [row]))
 

@@ -6,12 +6,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import combinations
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spaces.checks import Array, Sparse, real_array, require_finite, whole
+from spaces.checks import Array, Indices, Sparse, real_array, require_finite, whole
 from spaces.mesh.elements import Elements, Samples
 from spaces.mesh.quadrature import gauss
 from spaces.sampling import Sampler
@@ -146,7 +147,31 @@ class FunctionSpace(GramSpace):
         return matrix
 
     @cached_property
-    def _mass(self) -> Sparse:
+    def unknowns(self) -> Indices:
+        """The indices of the unknowns among all coefficients."""
+        return np.arange(self.dim)
+
+    @property
+    def along_line(self) -> Indices | None:
+        if self.elements.dimension > 1 or self.elements.nodes is None:
+            return None
+        return np.argsort(np.repeat(self.nodes, self.components), kind="stable")
+
+    @cached_property
+    def rigid_motions(self) -> Array | None:
+        count = self.components
+        if count == 1 or self.elements.nodes is None:
+            return None
+        motions = list(np.tile(np.eye(count), self.dim // count))
+        if count == self.elements.dimension:
+            points = self.nodes - self.nodes.mean(axis=1, keepdims=True)
+            points = np.repeat(points / np.abs(points).max(), count, axis=1)
+            pairs = combinations(range(count), 2)
+            motions += [points[i] * motions[j] - points[j] * motions[i] for i, j in pairs]
+        return np.transpose(motions)
+
+    @cached_property
+    def mass(self) -> Sparse:
         return self.elements.mass()
 
     @abstractmethod

@@ -48,8 +48,8 @@ class H1(FunctionSpace):
             self._facets = _facets(elements.basis.mesh, boundary)
             is_free[elements.basis.get_dofs(self._facets).all()] = False
             self._lift[~is_free] = self._boundary_values(dirichlet, ~is_free)
-        self._unknowns: Indices = np.flatnonzero(is_free)
-        self.is_homogeneous, self.dim = not self._lift.any(), self._unknowns.size
+        self.unknowns = np.flatnonzero(is_free)
+        self.is_homogeneous, self.dim = not self._lift.any(), self.unknowns.size
         if self.dim == 0:
             raise ValueError("the Dirichlet data leave no unknowns: use a finer mesh")
 
@@ -67,7 +67,7 @@ class H1(FunctionSpace):
     @cached_property
     def nodes(self) -> Array:
         """The points at which the unknowns are the function's values."""
-        return frozen(super().nodes[..., self._unknowns[:: self.components] // self.components])
+        return frozen(super().nodes[..., self.unknowns[:: self.components] // self.components])
 
     @cached_property
     def weights(self) -> None:
@@ -75,7 +75,7 @@ class H1(FunctionSpace):
 
     @cached_property
     def gram(self) -> Sparse:
-        return self.restricted(self.elements.stiffness() + self._mass)
+        return self.restricted(self.elements.stiffness() + self.mass)
 
     def error(
         self,
@@ -94,7 +94,7 @@ class H1(FunctionSpace):
             difference = x - self.as_element(f, "f")
             if not in_l2:
                 return self.norm(difference)
-            return math.sqrt(difference @ (self.restricted(self._mass) @ difference))
+            return math.sqrt(difference @ (self.restricted(self.mass) @ difference))
         full, function = self.with_boundary(x), self.sampler(f, "f")
         norms = [self._l2_error(full, function)]
         for samples in () if in_l2 else self.elements.fine_samples(derivatives=True):
@@ -133,24 +133,24 @@ class H1(FunctionSpace):
 
     def with_boundary(self, x: Array) -> Array:
         full = self._lift.copy()
-        full[self._unknowns] = x
+        full[self.unknowns] = x
         return full
 
     def on_unknowns(self, full: Array) -> Array:
-        return full[self._unknowns]
+        return full[self.unknowns]
 
     def restricted(self, matrix: Sparse) -> Sparse:
-        return matrix if self.dim == self._lift.size else matrix[self._unknowns][:, self._unknowns]
+        return matrix if self.dim == self._lift.size else matrix[self.unknowns][:, self.unknowns]
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:
-        return LinearSolver(self.restricted(self._mass), mass_like=True)
+        return LinearSolver(self.restricted(self.mass), mass_like=True)
 
     def _from_moments(self, moments: Array) -> Array:
-        return self._mass_solver(self.on_unknowns(moments - self._mass @ self._lift))
+        return self._mass_solver(self.on_unknowns(moments - self.mass @ self._lift))
 
     def integral_of_zero(self) -> float:
-        return float((self._mass @ self._lift).sum())
+        return float((self.mass @ self._lift).sum())
 
     @cached_property
     def gram_diagonals(self) -> tuple[Array, Array]:

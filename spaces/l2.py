@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spaces.checks import Array, Sparse, flag, frozen, number, real_array, require_finite, whole
 from spaces.functions import FunctionSpace
-from spaces.linear.sparse import LinearSolver, diagonal_of
+from spaces.linear.sparse import diagonal_of
 from spaces.memory import require_memory
 from spaces.mesh.elements import Elements
 from spaces.mesh.finite_elements import FiniteElements, continuous_interval
@@ -20,6 +20,8 @@ from spaces.mesh.quadrature import as_rule
 
 class L2(FunctionSpace):
     """L² on the mesh of a scikit-fem basis. For an interval, see ``L2.interval``."""
+
+    is_mass_like = True
 
     def __init__(self, basis: Any) -> None:
         self.elements = basis if isinstance(basis, Elements) else FiniteElements(basis)
@@ -53,17 +55,17 @@ class L2(FunctionSpace):
     @cached_property
     def weights(self) -> Array | None:
         known = self.elements.weights
-        return diagonal_of(self._mass) if known is None else known
+        return diagonal_of(self.mass) if known is None else known
 
     @cached_property
     def gram(self) -> Sparse:
-        return self._mass
+        return self.mass
 
     @cached_property
     def gram_diagonals(self) -> tuple[Array, Array]:
         if not isinstance(self.elements, FiniteElements):
             return super().gram_diagonals
-        diagonal = self._mass.diagonal()
+        diagonal = self.mass.diagonal()
         return diagonal, self.elements.coercivity() * diagonal
 
     def _on(self, elements: Elements) -> L2:
@@ -72,9 +74,6 @@ class L2(FunctionSpace):
 
     def _from_moments(self, moments: Array) -> Array:
         return self.riesz(moments)
-
-    def gram_solver_for(self, matrix: Sparse) -> LinearSolver:
-        return LinearSolver(matrix, mass_like=True)
 
 
 def _breakpoints(a: float, b: float, cells: int | ArrayLike, floats_per_cell: int) -> Array:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg.blas import daxpy, ddot, dscal
 
-from spaces.checks import Array, Sparse, real_array, require_finite
+from spaces.checks import Array, Indices, Sparse, real_array, require_finite
+from spaces.linear.matrix import Matrix
 from spaces.linear.sparse import LinearSolver, least_eigenvalue
 from spaces.memory import require_memory
 from spaces.sampling import Sampler
@@ -122,15 +123,29 @@ class Space(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
 
-    # The rest is for funcvi's own sets, operators and solver.
+    # The rest is the interface for funcvi's own sets, operators and solvers.
+
+    #: Whether the Gram matrix is well conditioned on every mesh, once its diagonal is scaled.
+    is_mass_like = False
 
     @cached_property
     def _gram_solver(self) -> LinearSolver:
-        return self.gram_solver_for(self.gram)
+        return LinearSolver(self.gram, mass_like=self.is_mass_like)
 
-    def gram_solver_for(self, matrix: Sparse) -> LinearSolver:
-        """A solver for the Gram matrix or a principal part of it."""
-        return LinearSolver(matrix)
+    @property
+    def gram_matrix(self) -> Matrix:
+        """The Gram matrix, as a diagonal where it is one."""
+        return Matrix(self.dim, self.weights, self.gram if self.weights is None else None)
+
+    @property
+    def along_line(self) -> Indices | None:
+        """The unknowns in their order along a line, if they lie on one."""
+        return np.arange(self.dim)
+
+    @property
+    def rigid_motions(self) -> Array | None:
+        """For vector fields, the elements that strain nothing, as columns."""
+        return None
 
     @cached_property
     def gram_diagonals(self) -> tuple[Array, Array]:

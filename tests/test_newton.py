@@ -90,7 +90,7 @@ def test_an_unstructured_mesh_from_a_file(tmp_path):
     for level in range(4):
         problem = on_basis(skfem.Basis(mesh.refined(level), skfem.ElementTriP1()), problem)
     result = assert_agrees_with_piqp(problem, -10)
-    assert result.iterations <= 5 < fv.solve(on_basis(problem.space.basis)).iterations
+    assert max(result.iterations, fv.solve(on_basis(problem.space.basis)).iterations) <= 5
     fv.write_vtk(tmp_path / "disc.vtu", problem.space, result)
     data = meshio.read(tmp_path / "disc.vtu").point_data
     assert data["contact"].sum() == pytest.approx(result.contact.sum())
@@ -191,11 +191,11 @@ def test_a_nonlinear_form(assemble_yourself):
         forms = [lambda u, form=form: form.assemble(V.basis, u=u) for form in forms]
     box = fv.Box(V, None, 1.5)
     newton = fv.solve(fv.Problem(V, fv.WeakForm(V, forms[0], 60, jacobian=forms[1]), box))
-    first_order = fv.solve(fv.Problem(V, fv.WeakForm(V, forms[0], 60), box))
+    differenced = fv.solve(fv.Problem(V, fv.WeakForm(V, forms[0], 60), box))
     assert newton.iterations <= 6
     assert newton.contact.any()
-    assert first_order.contact is None
-    assert V.distance(newton.x, first_order.x) < 1e-7
+    assert np.array_equal(differenced.contact, newton.contact)
+    assert V.distance(newton.x, differenced.x) < 1e-7
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
@@ -217,13 +217,7 @@ def test_singular_jacobians():
             ).converged
 
 
-def test_newton_refuses_by_name():
+def test_a_coarser_problem_must_be_coarser():
     problem = gallery.obstacle(4)
-    with pytest.raises(ValueError, match="'newton' needs an operator with a Jacobian"):
-        fv.solve(gallery.radial(4), method="newton")
-    with pytest.raises(ValueError, match="not a Ball"):
-        fv.solve(
-            fv.Problem(problem.space, problem.operator, fv.Ball(problem.space)), method="newton"
-        )
     with pytest.raises(ValueError, match="fewer unknowns"):
         fv.solve(fv.Problem(problem.space, problem.operator, coarser=problem))

@@ -10,7 +10,14 @@ from funcvi.gallery.function_spaces import (
     radial,
     radial_active,
 )
-from funcvi.gallery.integral_equations import abel, chandrasekhar, deconvolution, hertz, love
+from funcvi.gallery.integral_equations import (
+    abel,
+    chandrasekhar,
+    deblurring,
+    deconvolution,
+    hertz,
+    love,
+)
 from funcvi.gallery.sequences import (
     non_lipschitz,
     sequence_ball,
@@ -23,6 +30,7 @@ __all__ = [
     "affine_box",
     "affine_polyhedron",
     "chandrasekhar",
+    "deblurring",
     "deconvolution",
     "double_integrator",
     "hammerstein",

@@ -105,7 +105,7 @@ def poisson_control(cells: int = 32) -> Problem:
 
     # The adjoint state is −α·wave, which fixes the target; f cancels the optimal source.
     coupling = skfem.BilinearForm(lambda u, v, _: u * v).assemble(V.basis, states.basis)
-    coupling, mass = coupling[states._unknowns], states.restricted(states._mass)
+    coupling, mass = coupling[states.unknowns], states.restricted(states.mass)
     source = -states.functional(optimal, "f")
     target = 5 * np.pi**2 * cost * states.functional(wave, "target")
     poisson = LinearSolver(states.restricted(states.elements.stiffness()))

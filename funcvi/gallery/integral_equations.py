@@ -112,3 +112,36 @@ def deconvolution(cells: Cells = 64, *, degree: int = 0) -> Problem:
         return np.asarray(blurred - 8 * (t > 0.75) * ((t - 0.75) * (1 - t) - lag * (1.75 - 2 * t)))
 
     return Problem(V, K.adjoint @ (K - V.discretize(data)), Box(V, 0), lipschitz=1, solution=_pulse)
+
+
+def deblurring(cells: Cells = 64, *, degree: int = 2, alpha: float = 1e-8) -> Problem:
+    """The x ≥ 0 that minimizes ‖Kx − y‖² + alpha·‖x‖², for a Gaussian blur K of width 0.1.
+
+    It is an equation of the first kind, with condition number 0.03/alpha. An arch solves it.
+    """
+    V, alpha = L2.interval(0, 1, cells, degree), number(alpha, "alpha", above=0)
+
+    def kernel(t: Array, s: Array) -> Array:
+        return np.exp(-100 * (t - s) ** 2)
+
+    def blurred(f: Callable[[Array], Array], t: Array, a: float = 0.0, b: float = 1.0) -> Array:
+        points, weights = gauss(60)
+        s = a + (b - a) * points
+        terms = zip(s, (b - a) * weights * f(s), strict=True)
+        return np.asarray(sum(weight * kernel(t, at) for at, weight in terms))
+
+    # The solution is max(K*w, 0) if y − Kx = alpha·w. This w puts its kinks at ¼ and ¾.
+    quarter = np.array(0.25)
+    level = blurred(lambda s: np.cos(2 * np.pi * s), quarter) / blurred(np.ones_like, quarter)
+
+    def misfit(t: Array) -> Array:
+        return np.asarray(6 * (level - np.cos(2 * np.pi * t)))
+
+    def exact(t: Array) -> Array:
+        return np.maximum(blurred(misfit, t), 0)
+
+    K = IntegralOperator(V, kernel)
+    y = V.discretize(lambda t: blurred(exact, t, 0.25, 0.75) + alpha * misfit(t))
+    return Problem(
+        V, alpha + K.adjoint @ (K - y), Box(V, 0), lipschitz=0.04 + alpha, solution=exact
+    )

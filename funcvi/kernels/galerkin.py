@@ -14,6 +14,7 @@ from funcvi.kernels.kernel import IntervalKernel, Kernel, check_grid
 from funcvi.kernels.panel_basis import PanelBasis
 from funcvi.support.warnings import AccuracyWarning, warn
 from spaces.checks import EPSILON, Array
+from spaces.linear.matrix import Factors, Matrix, Products
 from spaces.memory import require_memory
 from spaces.mesh.elements import Elements
 from spaces.mesh.finite_elements import FiniteElements
@@ -26,7 +27,7 @@ _CANDIDATES = 96
 _DOMAIN_TERMS = (150, 500)
 
 
-class Matrix(Protocol):
+class KernelMatrix(Protocol):
     def product(self, x: Array, transposed: bool) -> Array:
         """The product of the matrix, or of its transpose, with x, as a new array."""
 
@@ -37,11 +38,11 @@ class LowRank:
     def __init__(
         self, left: Array, right: Array, components: int, core: Array | None = None
     ) -> None:
-        self._left, self._right, self._components = left, right, components
-        self._core = np.eye(len(left)) if core is None else core
+        self.factors = Factors(left, np.eye(len(left)) if core is None else core, right)
+        self._components = components
 
     def product(self, x: Array, transposed: bool) -> Array:
-        left, core, right = self._left, self._core, self._right
+        left, core, right = self.factors
         if transposed:
             left, core, right = right, core.T, left
         if self._components == 1:
@@ -49,10 +50,18 @@ class LowRank:
         return (left.T @ (core @ (right @ x.reshape(-1, self._components)))).ravel()
 
 
+def structure_of(matrix: KernelMatrix, size: int) -> Matrix:
+    """What a linear solver can use of it."""
+    if isinstance(matrix, LowRank) and matrix.factors.left.shape[1] == size:
+        return Matrix(size, low_rank=(matrix.factors,))
+    products = Products(lambda x: matrix.product(x, False), lambda x: matrix.product(x, True))
+    return Matrix(size, implicit=(products,))
+
+
 class OnPanels:
     """A matrix in the panel basis, as one on the elements' coefficients."""
 
-    def __init__(self, matrix: Matrix, basis: PanelBasis) -> None:
+    def __init__(self, matrix: KernelMatrix, basis: PanelBasis) -> None:
         self._matrix, self._basis = matrix, basis
 
     def product(self, x: Array, transposed: bool) -> Array:
@@ -85,7 +94,7 @@ def low_rank(elements: Elements, cross: Cross, tol: float) -> LowRank:
 
 def kernel_matrix(
     elements: Elements, function: Callable[..., Any], tol: float, *, volterra: bool
-) -> Matrix:
+) -> KernelMatrix:
     """The cheapest form that meets ``tol``: one polynomial, a few terms, or a hierarchy."""
     if isinstance(elements, FiniteElements) and elements.dimension > 1:
         return low_rank(elements, _domain_cross(elements, function, tol), tol)

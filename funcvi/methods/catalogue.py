@@ -16,8 +16,7 @@ from funcvi.methods import (
 )
 from funcvi.methods.entry import Entry
 from funcvi.runs.run import Method
-from funcvi.solvers.auto import Auto
-from funcvi.solvers.newton import Newton
+from funcvi.solvers.auto import Auto, Newton
 from spaces.checks import choose, suggestion
 
 _PAPERS = (tan_qin_yao, noinakorn, tan_petrusel_qin_yao, tan_fan_qin, tan_li, classical)

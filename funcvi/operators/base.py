@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from funcvi.sets.base import require_same_space
 from spaces import Space
-from spaces.checks import Array, Sparse, number
-from spaces.space import require_space
+from spaces.checks import Array, number
+from spaces.linear.matrix import Matrix, Products, composed
+from spaces.memory import require_memory
+from spaces.space import ElementLike, require_space
 
 _LANCZOS_STEPS = 60
+#: The relative step of second-order differences: the cube root of the rounding unit.
+STEP = 6e-6
+
+
+def is_matrix(candidate: object) -> bool:
+    return len(getattr(candidate, "shape", ())) == 2
 
 
 class Operator(ABC):
@@ -29,9 +36,12 @@ class Operator(ABC):
 
     #: Makes NumPy leave ``array + operator`` to the operator.
     __array_ufunc__ = None
-    is_linear = False
-    #: Whether ``_jacobian`` is available, and whether it is the same everywhere.
-    _has_jacobian = is_affine = False
+    is_linear = is_affine = False
+    #: Whether ``linearized`` tells the derivative's structure, and whether that holds a matrix
+    #: which the user gave or scikit-fem assembled.
+    has_derivative = is_assembled = False
+    #: Whether it is an integral against test functions, so that its right side is a density.
+    is_weak = False
 
     def __init__(self, space: Space) -> None:
         require_space(space)
@@ -45,6 +55,10 @@ class Operator(ABC):
         """The operator A* with ⟨Ax, y⟩ = ⟨x, A*y⟩ in the space's inner product."""
         self._require_linear("an adjoint")
         return _Adjoint(self)
+
+    def derivative(self, x: ElementLike) -> Operator:
+        """The linear operator A′(x). The functions that you gave are differenced."""
+        return _Derivative(self.space, self.linearized(self.space.as_element(x, "x"), None))
 
     def norm(self) -> float:
         """The operator norm, estimated from below by the Lanczos method on A*A."""
@@ -125,9 +139,22 @@ class Operator(ABC):
         """The functional ⟨Ax, ·⟩, which a weak form gives without a Riesz map."""
         return self.space.dual(self.apply(x))
 
-    def _jacobian(self, x: Array) -> Sparse:
-        """The derivative of ``force``."""
-        raise TypeError(f"{self!r} has no Jacobian")
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        """The derivative of ``force``. Differences go the way of ``inward``, which is feasible."""
+        reach = STEP * (np.abs(x).max() or 1.0)
+
+        def product(v: Array) -> Array:
+            step = reach / (np.abs(v).max() or 1.0)
+            return (self.force(x + step * v) - self.force(x - step * v)) / (2 * step)
+
+        return Matrix(x.size, implicit=(Products(product, None),))
+
+    def _inherit(self, parts: list[Operator]) -> None:
+        self.is_linear = all(part.is_linear for part in parts)
+        self.is_affine = all(part.is_affine for part in parts)
+        self.has_derivative = all(part.has_derivative for part in parts)
+        self.is_assembled = any(part.is_assembled for part in parts)
+        self.is_weak = any(part.is_weak for part in parts)
 
     def _require_linear(self, what: str) -> None:
         if not self.is_linear:
@@ -136,71 +163,27 @@ class Operator(ABC):
     def _operand(self, other: Any) -> Operator:
         if isinstance(other, numbers.Real):
             return _Identity(self.space) * float(other)
-        if callable(other):
+        if callable(other) or is_matrix(other):
+            from funcvi.operators.given import as_operator  # which needs this class
+
             return as_operator(self.space, other, "the other operator")
         return _Constant(self.space, self.space.as_element(other, "the constant term"))
 
 
-def as_operator(space: Space, function: Callable[[Array], Any], name: str) -> Operator:
-    if not callable(function):
-        hint = "; for a matrix M, use lambda x: M @ x" if hasattr(function, "shape") else ""
-        raise TypeError(f"{name} must be a function of x, not {type(function).__name__}{hint}")
-    require_same_space(space, function, name)
-    if isinstance(function, Operator) and type(function).__call__ is Operator.__call__:
-        return function
-    return _Foreign(space, function, name)
-
-
-class _Foreign(Operator):
-    """A user's function, which may change its argument, return it, or reuse one buffer.
-
-    One with the attribute ``pure = True`` promises none of these, and is spared the copies.
-    """
-
-    _has_worked = False
-
-    def __init__(self, space: Space, function: Callable[[Array], Any], name: str) -> None:
-        super().__init__(space)
-        self._function: Callable[[Any], Any] = function
-        self._name = name
-        self._value_name = f"the value of {name}"
-        self._guarded = np.asarray if getattr(function, "pure", False) is True else space.copied
-
-    def apply(self, x: Array) -> Array:
-        try:
-            value = self._function(self._guarded(x))
-        except (TypeError, ValueError) as error:
-            if not self._takes_one_number(x):
-                raise
-            raise TypeError(
-                f"{self._name} failed on an array of coefficients. If it is a function of one "
-                "number, wrap it: Pointwise(V, function)."
-            ) from error
-        if type(value) is not np.ndarray and np.isscalar(value):
-            return self.space.at_nodes(value, self._value_name)
-        self._has_worked = True
-        return self._guarded(self.space.as_coefficients(value, self._value_name))
-
-    def _takes_one_number(self, x: Array) -> bool:
-        with contextlib.suppress(Exception):
-            return not self._has_worked and np.isscalar(self._function(float(x[0])))
-        return False
-
-
 class _Identity(Operator):
-    is_linear = _has_jacobian = is_affine = True
+    is_linear = is_affine = has_derivative = True
 
     def apply(self, x: Array) -> Array:
         return x.copy()
 
     apply_adjoint = apply
 
-    def _jacobian(self, x: Array) -> Sparse:
-        return self.space.gram
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        return self.space.gram_matrix
 
 
 class _Constant(Operator):
-    _has_jacobian = is_affine = True
+    is_affine = has_derivative = True
 
     def __init__(self, space: Space, value: Array) -> None:
         super().__init__(space)
@@ -209,22 +192,58 @@ class _Constant(Operator):
     def apply(self, x: Array) -> Array:
         return self._value.copy()
 
-    def _jacobian(self, x: Array) -> Sparse:
-        return 0.0 * self.space.gram
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        return Matrix(x.size)
+
+
+class _Derivative(Operator):
+    is_linear = is_affine = has_derivative = True
+
+    def __init__(self, space: Space, matrix: Matrix) -> None:
+        super().__init__(space)
+        self._matrix, self.is_assembled = matrix, matrix.entries is not None
+
+    def force(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def apply(self, x: Array) -> Array:
+        return self.space.riesz(self._matrix @ x)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return transposed(self._matrix)
+
+    def apply_adjoint(self, x: Array) -> Array:
+        return self.space.riesz(self._transposed @ x)
+
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        return self._matrix
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """From all its columns, if it is known by differences alone."""
+    if found := matrix.transposed():
+        return found
+    require_memory(3.0 * matrix.size**2, "the adjoint of a derivative by differences")
+    return Matrix(matrix.size, entries=matrix.dense().T)
 
 
 class _Adjoint(Operator):
-    is_linear = True
+    is_linear = is_affine = has_derivative = True
 
     def __init__(self, original: Operator) -> None:
         super().__init__(original.space)
         self._original = original
+        self.is_assembled, self.is_weak = original.is_assembled, original.is_weak
 
     def apply(self, x: Array) -> Array:
         return self._original.apply_adjoint(x)
 
     def apply_adjoint(self, x: Array) -> Array:
         return self._original.apply(x)
+
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        return transposed(self._original.linearized(x, None))
 
 
 class _Combination(Operator):
@@ -236,9 +255,7 @@ class _Combination(Operator):
         for factor, term in terms:
             inner = term._terms if isinstance(term, _Combination) else [(1.0, term)]
             self._terms += [(factor * weight, part) for weight, part in inner]
-        self.is_linear = all(term.is_linear for _, term in terms)
-        self._has_jacobian = all(term._has_jacobian for _, term in terms)
-        self.is_affine = all(term.is_affine for _, term in terms)
+        self._inherit([term for _, term in terms])
 
     def _summed(self, value_of: Callable[[Operator], Array]) -> Array:
         flat: list[Any] = [
@@ -260,18 +277,27 @@ class _Combination(Operator):
     def force(self, x: Array) -> Array:
         return self._summed(lambda term: term.force(x))
 
-    def _jacobian(self, x: Array) -> Sparse:
-        return sum(factor * term._jacobian(x) for factor, term in self._terms)
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        parts = (factor * term.linearized(x, inward) for factor, term in self._terms)
+        return sum(parts, Matrix(x.size))
 
 
 class _Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__(outer.space)
         self._outer, self._inner = outer, inner
-        self.is_linear = outer.is_linear and inner.is_linear
+        self._inherit([outer, inner])
 
     def apply(self, x: Array) -> Array:
         return self._outer.apply(self._inner.apply(x))
 
     def apply_adjoint(self, x: Array) -> Array:
         return self._inner.apply_adjoint(self._outer.apply_adjoint(x))
+
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        inner, y, onward = self._inner, x, None
+        if not self._outer.is_affine:
+            y = inner.apply(x)
+            onward = None if inward is None else inner.apply(x + inward) - y
+        factors = self._outer.linearized(y, onward), inner.linearized(x, inward)
+        return composed(*factors, self.space.weights, self.space.riesz)

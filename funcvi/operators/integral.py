@@ -7,12 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from funcvi.kernels.galerkin import LowRank, Matrix, integrals, kernel_matrix
+from funcvi.kernels.galerkin import KernelMatrix, LowRank, integrals, kernel_matrix, structure_of
 from funcvi.operators.base import Operator
 from funcvi.operators.pointwise import Pointwise
 from spaces import L2, Space
 from spaces.checks import Array, flag, number, require_callable, require_finite
 from spaces.functions import FunctionSpace
+from spaces.linear.matrix import Matrix, composed
 from spaces.sampling import Sampler
 from spaces.space import require_space
 
@@ -41,11 +42,13 @@ class KernelOperator(Operator):
     """A Galerkin matrix, applied to x or to the L² projection of g(x)."""
 
     space: FunctionSpace
-    _matrix: Matrix
+    _matrix: KernelMatrix
+    has_derivative = is_weak = True
 
     def __init__(self, space: Space, nonlinearity: Callable[..., Any] | None) -> None:
         super().__init__(function_space(space, type(self).__name__))
-        self.is_linear = nonlinearity is None and self.space.is_homogeneous
+        self.is_affine = nonlinearity is None
+        self.is_linear = self.is_affine and self.space.is_homogeneous
         self._nonlinearity = None
         if nonlinearity is not None:
             require_callable(nonlinearity, "nonlinearity")
@@ -65,6 +68,16 @@ class KernelOperator(Operator):
         return self.space.riesz(
             self.space.on_unknowns(self._matrix.product(self.space.with_boundary(x), True))
         )
+
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        space, inner = self.space, self._nonlinearity
+        matrix = structure_of(self._matrix, space.elements.size)
+        if inner is not None:
+            full = space.with_boundary(x)
+            onward = None if inward is None else space.with_boundary(x + inward) - full
+            slopes = inner.linearized(full, onward)
+            matrix = composed(matrix, slopes, inner.space.weights, inner.space.riesz)
+        return matrix if matrix.size == space.dim else matrix.principal(space.unknowns)
 
 
 class IntegralOperator(KernelOperator):

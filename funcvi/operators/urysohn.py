@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from funcvi.kernels.blocks import INSET, interpolation
-from funcvi.kernels.galerkin import Matrix, kernel_matrix
+from funcvi.kernels.galerkin import KernelMatrix, kernel_matrix
 from funcvi.kernels.kernel import batches, check_grid
 from funcvi.kernels.panel_basis import PanelBasis
 from funcvi.operators.base import Operator
@@ -34,6 +34,7 @@ class UrysohnOperator(Operator):
     """
 
     space: FunctionSpace
+    is_weak = True
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class UrysohnOperator(Operator):
         self._to_nodes = (rule.weights * (at_nodes @ legendre(rule.points, order).T)).T
         # Both are built on first use, since the kernel need not be defined for every x.
         self._polynomials: Array | None = None
-        self._separated: tuple[float, float, list[Matrix]] | None = None
+        self._separated: tuple[float, float, list[KernelMatrix]] | None = None
 
     def apply(self, x: Array) -> Array:
         values = self._values_at @ self.space.with_boundary(x)
@@ -118,7 +119,7 @@ class UrysohnOperator(Operator):
         )
         return basis.gathered(np.asarray(total))
 
-    def _separate(self, lowest: float, highest: float) -> tuple[float, float, list[Matrix]]:
+    def _separate(self, lowest: float, highest: float) -> tuple[float, float, list[KernelMatrix]]:
         """Kernels at Chebyshev points of a range of x, with room to spare where k allows it."""
         t, s = (check_grid(self._start, self._end, shift)[::8] for shift in (0, 1))
         rows, columns = np.nonzero((t[:, None] > s) | (not self._volterra))
@@ -137,7 +138,7 @@ class UrysohnOperator(Operator):
             f"{highest:.3g}]. For a product k(t, s)·g(x), use IntegralOperator with nonlinearity=g."
         )
 
-    def _matrix_at(self, level: float) -> Matrix:
+    def _matrix_at(self, level: float) -> KernelMatrix:
         panels = Panels(self._basis.edges, self.space.degree)
         return kernel_matrix(
             panels, partial(self._at_level, level), self._tol, volterra=self._volterra

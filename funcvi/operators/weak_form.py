@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from funcvi.operators.base import Operator
-from funcvi.operators.pointwise import required_arguments
+from funcvi.operators.given import checked_matrix
+from funcvi.operators.pointwise import inward_steps, required_arguments
 from spaces import Space
 from spaces.checks import Array, Sparse, real_array, require_finite
 from spaces.functions import FunctionSpace
+from spaces.linear.matrix import Matrix
 
 
 class WeakForm(Operator):
@@ -19,9 +21,11 @@ class WeakForm(Operator):
 
     ``form`` is a scikit-fem ``BilinearForm`` or its assembled matrix. A nonlinear one is a
     ``LinearForm`` that reads the unknown from ``w.u``, or a function from coefficients to the
-    assembled vector; its ``jacobian``, a ``BilinearForm`` or a function likewise, allows Newton's
-    method. ``load`` is a ``LinearForm``, its vector, or a density as a number or a function.
+    assembled vector; its ``jacobian``, a ``BilinearForm`` or a function likewise, saves
+    differences. ``load`` is a ``LinearForm``, its vector, or a density as a number or a function.
     """
+
+    is_weak = True
 
     def __init__(self, space: Space, form: Any, load: Any = None, *, jacobian: Any = None) -> None:
         super().__init__(space)
@@ -46,7 +50,9 @@ class WeakForm(Operator):
             )
         self.is_affine = self._matrix is not None
         self.is_linear = self.is_affine and not self._load.any()
-        self._has_jacobian = self.is_affine or jacobian is not None
+        self.has_derivative = self.is_assembled = (
+            self.is_affine or jacobian is not None or _is_form(form, "LinearForm")
+        )
 
     def _whole(self, x: Array) -> Array:
         return self.space.with_boundary(x) if isinstance(self.space, FunctionSpace) else x
@@ -63,12 +69,7 @@ class WeakForm(Operator):
         )
 
     def _checked(self, matrix: Any, name: str) -> Sparse:
-        if not sparse.issparse(matrix):
-            matrix = real_array(matrix, name)
-        if matrix.shape not in ((self._size,) * 2, (self.space.dim,) * 2):
-            raise ValueError(f"{name} must be a matrix of order {self._size}, not {matrix.shape}")
-        matrix = sparse.csr_array(matrix, copy=True)
-        matrix.data = real_array(matrix.data, name)
+        matrix = sparse.csr_array(checked_matrix(matrix, (self._size, self.space.dim), name))
         matrix.eliminate_zeros()
         return matrix
 
@@ -104,12 +105,39 @@ class WeakForm(Operator):
         return self.space.riesz(self.force(x))
 
     def apply_adjoint(self, x: Array) -> Array:
-        return self.space.riesz(self._jacobian(x).T @ x)
+        return self.space.riesz(self.linearized(x, None).entries.T @ x)
 
-    def _jacobian(self, x: Array) -> Sparse:
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        if not self.has_derivative:
+            return super().linearized(x, inward)
         if self._matrix is not None:
-            return self._matrix
-        return self._on_unknowns(self._checked(self._assembled(self._derivative, x), "jacobian"))
+            return Matrix(x.size, entries=self._matrix)
+        if self._derivative is None:
+            full = self._differenced(x, inward)
+        else:
+            full = self._checked(self._assembled(self._derivative, x), "jacobian")
+        return Matrix(x.size, entries=self._on_unknowns(full))
+
+    def _differenced(self, x: Array, inward: Array | None) -> Sparse:
+        """Cell by cell, so that one assembly serves each basis function of a cell."""
+        from skfem import DiscreteField
+
+        assert isinstance(self.space, FunctionSpace)
+        basis, whole = self.space.basis, self._whole(x)
+        # Gradients magnify a step by 1/h, so it is far shorter than one for values alone.
+        steps = 1e-3 * inward_steps(
+            whole, None if inward is None else self._whole(x + inward) - whole
+        )
+        field, dofs = basis.interpolate(whole), basis.element_dofs
+        here, columns = self._form.coo_data(basis, u=field).data, []
+        for (shape,), step in zip(basis.basis, steps[dofs], strict=True):
+            pairs = zip(field.astuple, shape.astuple, strict=True)
+            moved = DiscreteField(*(None if a is None else a + step[:, None] * b for a, b in pairs))
+            change = (self._form.coo_data(basis, u=moved).data - here).reshape(dofs.shape)
+            columns.append(change / np.where(step == 0, np.inf, step))
+        data = np.array(columns)
+        i, j = (np.broadcast_to(a, data.shape).ravel() for a in (dofs, dofs[:, None]))
+        return sparse.csr_array((data.ravel(), (i, j)), shape=(basis.N, basis.N))
 
 
 def _is_form(candidate: object, kind: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from funcvi.operators.base import Operator
+from funcvi.operators.base import STEP, Operator
 from funcvi.problems.problem import Problem
 from funcvi.sets.box import Box
 from funcvi.support.warnings import AccuracyWarning, warn
@@ -23,6 +23,7 @@ from spaces.checks import (
     require_finite,
     whole,
 )
+from spaces.linear.matrix import Factors, Matrix
 from spaces.memory import require_memory
 from spaces.mesh.quadrature import Rule, gauss, lagrange
 from spaces.sampling import Sampler
@@ -139,6 +140,8 @@ class ControlProblem(Problem):
 class _TerminalGradient(Operator):
     """The terminal state is affine in the control, so an evaluation is two small products."""
 
+    has_derivative = True
+
     def __init__(
         self, space: L2, reach: Array, drift: Array, gradient: Callable[[Array], Any]
     ) -> None:
@@ -148,8 +151,10 @@ class _TerminalGradient(Operator):
         self._of_one_state = Sampler(gradient, "gradient")
 
     def at_end(self, control: Array) -> Array:
-        state = self._drift + self._reach @ control
-        value = self._of_one_state(state) if state.size == 1 else self._gradient(state)
+        return self._costate(self._drift + self._reach @ control)
+
+    def _costate(self, state: Array) -> Array:
+        value = self._of_one_state(state) if state.size == 1 else self._gradient(state.copy())
         costate = np.atleast_1d(real_array(value, "the value of gradient"))
         if costate.shape != self._drift.shape:
             raise ValueError(
@@ -160,6 +165,16 @@ class _TerminalGradient(Operator):
 
     def apply(self, x: Array) -> Array:
         return self.space.riesz(self.at_end(x) @ self._reach)
+
+    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+        state = self._drift + self._reach @ x
+        steps = STEP * (np.abs(self._drift) + np.abs(self._reach) @ np.abs(x))
+        steps[steps == 0] = steps.max() or STEP
+        changes = [
+            self._costate(state + d).copy() - self._costate(state - d) for d in np.diag(steps)
+        ]
+        hessian = np.transpose(changes) / (2 * steps)
+        return Matrix(x.size, low_rank=(Factors(self._reach, hessian, self._reach),))
 
 
 def _matrices(given: MatrixLike, times: Array, name: str, rows: int) -> Array:
@@ -179,7 +194,10 @@ def _runge_kutta(
     """For each cell, the matrices in x_next = step·x + input·(the cell's coefficients of p)."""
     edges, count = space.elements.breakpoints, stages.points.size
     cells, widths = edges.size - 1, np.diff(edges)[:, None, None]
-    require_memory(4.0 * cells * (count * size + space._period) ** 2, "this control problem")
+    require_memory(
+        4.0 * cells * (count * size + (space.degree + 1) * space.components) ** 2,
+        "this control problem",
+    )
     times = stages.on_cells(edges[:-1], edges[1:])[0]
     drift, gain = _matrices(Q, times, "Q", size), _matrices(W, times, "W", size)
     some = slice(None, None, 1 + cells // 200)

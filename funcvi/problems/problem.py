@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from funcvi.operators.base import as_operator
+from funcvi.operators.base import Operator
+from funcvi.operators.given import as_operator
+from funcvi.operators.weak_form import WeakForm
 from funcvi.sets.base import Projectable, projection_onto
-from spaces import Space
+from spaces import H1, Space
 from spaces.checks import Array, number
 from spaces.space import ElementLike, require_space
 
@@ -19,20 +22,23 @@ from spaces.space import ElementLike, require_space
 class Problem:
     """Find x in ``constraint`` with ⟨operator(x), y − x⟩ ≥ 0 for every y in it.
 
-    Without a constraint that is the equation operator(x) = 0.
+    Without a constraint that is the equation operator(x) = 0. The operator is a function, or a
+    dense or sparse matrix or SciPy ``LinearOperator`` on coefficients.
 
+    - ``rhs``: a number, a function of position or an element, to subtract from the operator.
+    - ``jacobian``: a function of x that gives a plain function's derivative as such a matrix.
     - ``fixed_point``: a map T whose fixed points the solution must also be among.
     - ``lipschitz``: the operator's Lipschitz constant, for fixed-step methods alone.
     - ``solution``: the exact one, where it is known, for measuring errors.
     - ``start``: where runs begin that are given no ``x0``.
-    - ``coarser``: the same problem on a coarser mesh, or a function that makes it. Newton's
-      method starts from its solution.
+    - ``coarser``: the same problem on a coarser mesh, or a function that makes it. A
+      ``WeakForm`` with bounds then starts from its solution, not from algebraic coarse levels.
     """
 
     def __init__(
         self,
         space: Space,
-        operator: Callable[[Array], Any],
+        operator: Any,
         constraint: Projectable | None = None,
         *,
         fixed_point: Callable[[Array], Any] | None = None,
@@ -40,10 +46,16 @@ class Problem:
         solution: ElementLike | None = None,
         start: ElementLike = 0.0,
         coarser: Problem | Callable[[], Problem] | None = None,
+        rhs: ElementLike | None = None,
+        jacobian: Callable[[Array], Any] | None = None,
     ) -> None:
         require_space(space)
+        self.checked_operator = as_operator(space, operator, "operator", jacobian)
+        if rhs is not None:
+            self.checked_operator = _less(self.checked_operator, rhs)
+        if rhs is not None or not callable(operator):
+            operator = self.checked_operator
         self._space, self._given = space, (operator, constraint, fixed_point, solution)
-        self.checked_operator = as_operator(space, operator, "operator")
         self.projection = (
             _unchanged if constraint is None else projection_onto(space, constraint, "constraint")
         )
@@ -65,7 +77,9 @@ class Problem:
 
     @property
     def operator(self) -> Callable[[Array], Any]:
-        return self._given[0]
+        """As a function of x, with ``rhs`` subtracted."""
+        operator: Callable[[Array], Any] = self._given[0]
+        return operator
 
     @property
     def constraint(self) -> Projectable | None:
@@ -107,6 +121,19 @@ class Problem:
     @cached_property
     def solution_element(self) -> Array | None:
         return None if self.solution is None else self._space.as_element(self.solution, "solution")
+
+
+def _less(operator: Operator, rhs: ElementLike) -> Operator:
+    space = operator.space
+    if isinstance(rhs, Operator):
+        raise TypeError(
+            "rhs must be a number, a function of position or an element, not an operator"
+        )
+    if operator.is_weak and isinstance(space, H1) and not space.is_coefficients(rhs, "rhs"):
+        # Beside integrals against test functions it is one more, not an H¹ inner product.
+        nothing = sparse.csr_array((space.dim, space.dim))
+        return operator + WeakForm(space, nothing, space.functional(rhs, "rhs"))
+    return operator - space.as_element(rhs, "rhs")
 
 
 def _unchanged(x: Array) -> Array:

@@ -20,7 +20,7 @@ from spaces.space import ElementLike
 def write_vtk(path: PathLike, space: Space, x: Result | ElementLike) -> None:
     """Write an element to a .vtu or .vtk file, as the point data "solution".
 
-    A result of Newton's method adds "multiplier" and "contact". Cells of degree above 1 are
+    A result that has "multiplier" and "contact" adds them. Cells of degree above 1 are
     subdivided, and jumps between cells are kept.
     """
     import meshio

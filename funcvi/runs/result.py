@@ -54,11 +54,11 @@ class Result(Stored):
     residual: float
     seconds: float
     history: History = field(repr=False)
-    #: With ``nearest``: the estimated distance from ``x`` to the nearest solution.
+    #: From ``auto`` and ``newton``: the estimated distance from ``x`` to the discrete solution.
     error_estimate: float | None = field(default=None, repr=False)
-    #: From Newton's method: the force on each coefficient, ≥ 0 at a lower bound, ≤ 0 at an upper.
+    #: From those too: the force on each coefficient, ≥ 0 at a lower bound, ≤ 0 at an upper.
     multiplier: Array | None = field(default=None, repr=False)
-    #: From Newton's method: which coefficients lie at a bound.
+    #: With ``multiplier``: which coefficients lie at a bound.
     contact: Mask | None = field(default=None, repr=False)
 
     @property

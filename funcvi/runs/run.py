@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from funcvi.problems.problem import Problem
-from spaces.checks import Array, Mask
+from funcvi.sets.base import constraints_of
+from spaces.checks import EPSILON, Array
 
 _KEY_ENTRIES = 512
 DIVERGENCE = (
@@ -29,6 +34,28 @@ class BreakdownError(ArithmeticError):
         return self.cause
 
 
+class Evidence(NamedTuple):
+    """What is known of a feasible point's distance from the solution."""
+
+    #: The estimated distance, and the size against which it is measured.
+    error: float
+    size: float
+    #: ‖x − P(x − Ax)‖ + ‖x − Tx‖, or more.
+    residual: float
+    #: Whether only rounding is left of the residual, and whether the error is as small as it
+    #: can get.
+    is_rounding: bool = False
+    is_final: bool = False
+    #: Whether the solution found may be one of many, since A′ is singular.
+    is_singular: bool = False
+    #: The force that the bounds take up, on each coefficient.
+    reaction: Array | None = None
+
+
+#: From a solver that will say when it knows more.
+NO_EVIDENCE = Evidence(math.inf, 0.0, math.inf)
+
+
 @dataclass(slots=True, eq=False)
 class State:
     """One update of a run.
@@ -46,14 +73,8 @@ class State:
     projections: int = 0
     #: ‖u − y‖² of a scheme, by which the papers stop.
     predicted_move: float = field(default=0.0, repr=False)
-    #: With ``nearest``, the estimated distance to the solution sought.
-    _distance: float | None = field(default=None, repr=False)
-    #: A's slope, where the method knows it better than two evaluations can tell.
-    _slope: float | None = field(default=None, repr=False)
-    #: Where ``residual`` is a proven bound: one on the relative residual, and a size below ‖x‖.
-    _proof: tuple[float, float] | None = field(default=None, repr=False)
-    #: Newton's multiplier and contact set.
-    _reactions: tuple[Array, Mask] | None = field(default=None, repr=False)
+    #: None leaves it to the verdict to examine the feasible point.
+    evidence: Evidence | None = field(default=None, repr=False)
 
 
 class Run:
@@ -85,6 +106,14 @@ class Run:
             self.recent, self.first = [(key, x, value)], (x, value)
         return value
 
+    def force(self, x: Array) -> Array:
+        """The functional ⟨Ax, ·⟩, which a weak form gives without a Riesz map."""
+        operator = self.problem.checked_operator
+        if self.space.weights is not None or not operator.is_weak:
+            return self.space.dual(self.evaluate(x))
+        self.evaluations += 1
+        return operator.force(x)
+
     def project(self, x: Array) -> Array:
         self.projections += 1
         try:
@@ -102,6 +131,23 @@ class Run:
             except (ValueError, ArithmeticError) as error:
                 self._image = x, _nan_for_nan(x, error)
         return self._image[1]
+
+    @cached_property
+    def is_solved_by_zero(self) -> bool:
+        """Exactly so, unless a projection that is more than a clip leaves its rounding."""
+        space, zero = self.space, np.zeros(self.space.dim)
+        with contextlib.suppress(ValueError, ArithmeticError):
+            if self.project(zero).any() or self.fixed_point(zero).any():
+                return False
+            value, terms = self.evaluate(zero), constraints_of(self.problem.constraint)
+            if terms and not (terms.cuts or terms.balls):
+                force = space.dual(value)
+                held = np.where(force > 0, terms.lower == 0, (terms.upper == 0) & (force < 0))
+                return not force[~held].any()
+            reach = space.norm(self.start)
+            pushed = self.project(value * (-reach / (space.norm(value) or 1.0)))
+            return space.norm(pushed) <= 16 * EPSILON * reach
+        return False
 
     def latest_displacement(self) -> float:
         """‖x − Tx‖ at the latest point that T was applied to."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from funcvi.sets.base import ConvexSet, Projection, ProjectionError
+from funcvi.sets.base import Constraints, ConvexSet, Projection, ProjectionError
 from funcvi.sets.dual import root
 from spaces import Space
 from spaces.checks import Array, frozen, number
@@ -32,6 +32,12 @@ class Ball(ConvexSet):
     def projection(self, x: Array) -> Array:
         distance = self._from_center(x)
         return x if distance <= self.radius else self._shrunk(x, self.radius / distance)
+
+    def constraints(self) -> Constraints:
+        center = 0.0 if self.center is None else self.center
+        if self.radius == 0:
+            return Constraints(center, center)
+        return Constraints(balls=((center, self.radius),) * (self.radius < math.inf))
 
     def projection_within(self, other: Projection, x: Array) -> Array:
         """The projection onto the intersection with another set.

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spaces import Space
 from spaces.checks import Array, require_finite
 from spaces.space import require_space
+
+if TYPE_CHECKING:
+    from funcvi.sets.dual import Cuts
 
 #: A projection that may return its argument, and passes NaN on instead of raising.
 Projection: TypeAlias = Callable[[Array], Array]
@@ -24,6 +30,20 @@ class Projectable(Protocol):
 
 class ProjectionError(ArithmeticError):
     """An iterative projection failed; the usual cause is an empty set."""
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """A set as Newton's method needs it: bounds, linear constraints, and (center, radius) pairs."""
+
+    lower: Array | float = -math.inf
+    upper: Array | float = math.inf
+    cuts: tuple[Cuts, ...] = ()
+    balls: tuple[tuple[Array | float, float], ...] = ()
+
+    def __and__(self, other: Constraints) -> Constraints:
+        lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
+        return Constraints(lower, upper, self.cuts + other.cuts, self.balls + other.balls)
 
 
 class ConvexSet(ABC):
@@ -41,7 +61,12 @@ class ConvexSet(ABC):
         return f"{type(self).__name__} in {self.space!r}"
 
     @abstractmethod
-    def projection(self, x: Array) -> Array: ...
+    def projection(self, x: Array) -> Array:
+        """``project`` without its checks, as a ``Projection``."""
+
+    def constraints(self) -> Constraints | None:
+        """The set in explicit terms, if it has them."""
+        return None
 
     def _refuse_if_empty(self) -> None:
         try:
@@ -53,6 +78,13 @@ class ConvexSet(ABC):
 def is_builtin(candidate: object) -> bool:
     """Whether this is one of funcvi's sets, with no projection of the user's in its place."""
     return getattr(getattr(candidate, "project", None), "__func__", None) is ConvexSet.project
+
+
+def constraints_of(candidate: Projectable | None) -> Constraints | None:
+    """None for a set that is known by its projection alone."""
+    if isinstance(candidate, ConvexSet) and is_builtin(candidate):
+        return candidate.constraints()
+    return Constraints() if candidate is None else None
 
 
 def require_same_space(space: Space, owner: object, name: str) -> None:

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from funcvi.sets.base import ConvexSet
+from funcvi.sets.base import Constraints, ConvexSet
 from funcvi.sets.complementarity import BoundedSystem
 from spaces import Space
 from spaces.checks import Array, frozen
+from spaces.linear.systems import SparseSystem
 from spaces.space import ElementLike
 
 
@@ -36,7 +37,11 @@ class Box(ConvexSet):
 
     @cached_property
     def _system(self) -> BoundedSystem:
-        return BoundedSystem(self.space.gram, self.lower, self.upper, self.space.gram_solver_for)
+        gram = SparseSystem(self.space.gram, mass_like=self.space.is_mass_like)
+        return BoundedSystem(gram, self.lower, self.upper)
+
+    def constraints(self) -> Constraints:
+        return Constraints(self.lower, self.upper)
 
     def projection(self, x: Array) -> Array:
         clipped = self.space.clipped(x, self.lower, self.upper)
@@ -46,7 +51,7 @@ class Box(ConvexSet):
         if not np.isfinite(x).all():
             return np.full_like(x, np.nan)
         start = clipped if self._latest is None else self._latest
-        projected = self._system.solve(self.space.dual(x), start)
+        projected = self._system.solve(start, self.space.dual(start - x))
         self._latest = projected.copy()
         return projected
 

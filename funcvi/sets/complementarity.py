@@ -1,171 +1,138 @@
-"""Sparse linear complementarity problems with bounds, by the primal-dual active set method."""
+"""Linear complementarity problems with bounds, by active sets and interior points."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Generator, Iterator
+import contextlib
+from collections.abc import Generator, Iterator
 
 import numpy as np
-from scipy import sparse
 
 from funcvi.sets.base import ProjectionError
-from spaces.checks import EPSILON, Array, Mask, Sparse
-from spaces.linear.sparse import LinearSolver
+from funcvi.sets.interior import interior_points
+from spaces.checks import EPSILON, Array, Mask
+from spaces.linear.proximal import Regularizer
+from spaces.linear.systems import ShiftedSystem, Solver, System
 
-#: Steps after which the start counts as poor: a free boundary moves one cell in each.
+#: Active-set steps after which a start counts as poor: a free boundary moves one cell in each.
 _PATIENCE = 10
-_INTERIOR_STEPS = 50
-_MOST_STEPS = 2000
+_PIVOTS = 200
+#: An iterative solve goes beyond this accuracy only once the active set looks right.
 _ROUGH = 1e-3
+#: A shift just above rounding, which keeps the interior path bounded.
+_LEAST_SHIFT = 1e-15
 
 
 class BoundedSystem:
-    """Finds x between the bounds where Mx − b is ≥ 0 at the lower, ≤ 0 at the upper, else 0.
+    """Finds y in a box where an affine force is ≥ 0 at the lower bound, ≤ 0 at the upper, else 0.
 
-    M is positive definite and need not be symmetric. A poor start is replaced by the result of
-    an interior-point run, and a repeated active set switches to Murty's least-index rule, which
-    cannot cycle.
+    The matrix need not be symmetric. Primal-dual active set steps come first. If they do not
+    settle, an interior-point run finds the active set of a monotone problem, and Murty's
+    least-index rule ends any cycle. Where the free part of the matrix is singular, the step is a
+    proximal one, and it takes several calls to reach a solution.
     """
 
     def __init__(
-        self,
-        matrix: Sparse,
-        lower: Array,
-        upper: Array,
-        solver_for: Callable[[Sparse], LinearSolver] = LinearSolver,
+        self, system: System, lower: Array, upper: Array, scales: Array | None = None
     ) -> None:
-        self.matrix, self.lower, self.upper = sparse.csr_array(matrix), lower, upper
-        self._diagonal = np.maximum(np.abs(self.matrix.diagonal()), 1e-300)
-        self._solver_for = solver_for
-        self._latest: tuple[Mask, LinearSolver] | None = None
-        self._lender: tuple[Mask, LinearSolver] | None = None
+        self.system, self.lower, self.upper = system, lower, upper
+        self.scales = system.scales if scales is None else scales
+        self.regularizer, self._shift = Regularizer(), 0.0
+        self._latest: tuple[Mask, Solver] | None = None
 
-    def solve(self, rhs: Array, start: Array) -> Array:
-        for x in self.steps(rhs, start):
-            start = x
-        return start
+    def sharpen(self) -> bool:
+        """Lengthen the proximal steps, if there are any and they can be."""
+        if self.regularizer.shift:
+            self._latest = None
+        return self.regularizer.sharpen()
 
-    def smoothed(self, rhs: Array, x: Array, sweeps: int) -> Array:
-        """``x`` after projected Jacobi sweeps, damped so that they cannot diverge."""
-        damping = 1.5 / np.maximum(abs(self.matrix).sum(axis=1), self._diagonal)
+    def solve(self, x: Array, force: Array, *, rough: bool = False) -> Array:
+        for y, _ in self.steps(x, force, rough=rough):
+            last = y
+        return last
+
+    def smoothed(self, x: Array, force: Array, sweeps: int) -> tuple[Array, Array]:
+        """``x`` and its force after projected Jacobi sweeps, damped so that they cannot diverge."""
         for _ in range(sweeps):
-            x = np.clip(x - damping * (self.matrix @ x - rhs), self.lower, self.upper)
-        return x
+            x, before = np.clip(x - 1.5 * force / self.scales, self.lower, self.upper), x
+            force = force + self.system @ (x - before)
+        return x, force
 
-    def steps(self, rhs: Array, x: Array, enough: float = 0.0) -> Iterator[Array]:
-        """A feasible iterate for each active set. The last one is the solution.
+    def steps(
+        self, x: Array, force: Array, *, rough: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        """From ``x`` and the force there: a point in the box and a force near it, for each solve.
 
-        Iterative solves pause at a residual of ``enough``, and go on to rounding only if another
-        iterate is asked for. If it is infinite, they stay rough.
+        The last point is the solution, to three digits of the move if ``rough``.
         """
-        trial = x - (self.matrix @ x - rhs) / self._diagonal
-        pinned = self.lower == self.upper
-        at_lower = (trial <= self.lower) | pinned
-        at_upper = (trial >= self.upper) & ~at_lower
-        seen: set[int] = set()
-        fewest, one_at_a_time = x.size + 1, False
-        for count in range(_MOST_STEPS):
-            if count == _PATIENCE:
-                x = yield from self._interior_steps(rhs, x, at_lower, at_upper)
-                seen, fewest, one_at_a_time = set(), x.size + 1, False
-            # An iterative solve is finished only once the active set looks right.
-            stages = [(_ROUGH, 0.0)] * (count < _PATIENCE) + [
-                (1e-13, enough if enough < math.inf else 0.0)
-            ]
-            for rtol, atol in stages:
-                x = self._solve_free(rhs, x, at_lower, at_upper, rtol, atol)
-                flip_lower, flip_upper = self._misplaced(rhs, x, at_lower, at_upper)
-                wrong = np.flatnonzero((flip_lower & ~pinned) | flip_upper)
-                is_exact = self._latest is not None and self._latest[1].is_direct
-                if wrong.size or is_exact or enough == math.inf:
+        trial = x - force / self.scales
+        sides = 1 * (trial >= self.upper) - 1 * ((trial <= self.lower) & (trial < self.upper))
+        if (yield from self._active_sets(x, force, sides, rough, _PATIENCE)):
+            return
+        # On a matrix that is singular, the path too must not stray where rounding sends it.
+        origin, drag = x, (self._shift or _LEAST_SHIFT) * self.scales
+        system = ShiftedSystem(self.system, drag)
+        path = interior_points(system, self.scales, self.lower, self.upper, x, force)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for y, pull, guess in path:
+                pull = pull - drag * (y - origin)
+                yield np.clip(y, self.lower, self.upper), pull
+                if guess is not None:
+                    x, force, sides = y, pull, guess
+                    if (yield from self._active_sets(x, force, sides.copy(), rough, 3)):
+                        return
+        if not (yield from self._active_sets(x, force, sides, rough, _PIVOTS, pivoting=True)):
+            raise ProjectionError("the active set did not settle: is the matrix monotone?")
+
+    def _active_sets(
+        self, x: Array, force: Array, sides: Array, rough: bool, most: int, pivoting: bool = False
+    ) -> Generator[tuple[Array, Array], None, bool]:
+        """``sides`` is −1 at the lower bound, 1 at the upper, else 0. True if they settle."""
+        sides[self.lower == self.upper] = -1
+        fewest, idle, count = x.size + 1, 0, 0
+        y, pull = x, force
+        while count < most and (pivoting or idle < 2):
+            # A proximal step must start from x; a wild iterate would also cost digits.
+            if self._latest is None or self._latest[1].is_direct:
+                y, pull = x, force
+            for rtol in (_ROUGH,) if rough else (_ROUGH, 0.0):
+                y, pull, is_exact = self._on_face(y, pull, sides, rtol)
+                wanted = self._wanted(y, pull, sides)
+                wrong = np.flatnonzero(wanted != sides)
+                if wrong.size or is_exact:
                     break
-            yield np.clip(x, self.lower, self.upper)
+            yield np.clip(y, self.lower, self.upper), pull
             if wrong.size == 0:
-                if is_exact or enough in (0, math.inf):
-                    return
-                enough = 0.0
-            key = hash((at_lower.tobytes(), at_upper.tobytes()))
-            one_at_a_time = wrong.size >= fewest and (one_at_a_time or key in seen)
-            fewest = min(fewest, wrong.size)
-            seen.add(key)
-            chosen = wrong[:1] if one_at_a_time else wrong
-            at_lower[chosen] ^= flip_lower[chosen]
-            at_upper[chosen] ^= flip_upper[chosen]
-        raise ProjectionError("the active set did not settle: is the matrix positive definite?")
+                return True
+            count += 2 * wrong.size > fewest or count == 0
+            fewest, idle = (wrong.size, 0) if wrong.size < fewest else (fewest, idle + 1)
+            chosen = wrong[:1] if idle >= 3 else wrong
+            sides[chosen] = wanted[chosen]
+        return False
 
-    def _misplaced(self, rhs: Array, x: Array, at_lower: Mask, at_upper: Mask) -> tuple[Mask, Mask]:
-        """Where a bound pulls instead of pushing, or is violated, by more than rounding."""
-        pull, slack = (self.matrix @ x - rhs) / self._diagonal, 16 * EPSILON * np.abs(x).max()
-        return (
-            np.where(at_lower, pull < -slack, x < self.lower - slack),
-            np.where(at_upper, pull > slack, x > self.upper + slack),
-        )
+    def _wanted(self, y: Array, force: Array, sides: Array) -> Array:
+        """Changed where a bound pulls instead of pushing, or is violated, by more than rounding."""
+        slack = 4 * EPSILON * np.abs(y).max()
+        pulls = (sides * force > slack * self.scales) & (self.lower < self.upper)
+        beyond = 1 * (y > self.upper + slack) - 1 * (y < self.lower - slack)
+        return np.where(pulls, 0, sides + beyond)
 
-    def _solve_free(
-        self, rhs: Array, x: Array, at_lower: Mask, at_upper: Mask, rtol: float, atol: float
-    ) -> Array:
-        free = ~(at_lower | at_upper)
+    def _on_face(
+        self, y: Array, force: Array, sides: Array, rtol: float
+    ) -> tuple[Array, Array, bool]:
+        free = sides == 0
+        held = np.where(free, y, np.where(sides < 0, self.lower, self.upper))
+        if not np.array_equal(held, y):
+            force = force + self.system @ (held - y)
+        solver, move = self._solver(free), np.zeros(y.size)
+        floor = 4 * EPSILON * np.abs(held).max()
+        move[free] = solver(-force[free], rtol=0.0 if solver.is_direct else rtol, atol=floor)
+        if not np.isfinite(move).all():
+            raise np.linalg.LinAlgError("the step is not finite")
+        return held + move, force + self.system @ move, solver.is_direct
+
+    def _solver(self, free: Mask) -> Solver:
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], free):
-            latest = self._latest = free, self._solver_on(free)
-        held = np.where(at_lower, self.lower, np.where(at_upper, self.upper, 0.0))
-        held[free] = latest[1]((rhs - self.matrix @ held)[free], x[free], rtol=rtol, atol=atol)
-        return held
-
-    def _solver_on(self, free: Mask) -> LinearSolver:
-        solver, lender = self._solver_for(self.matrix[free][:, free]), self._lender
-        # Setting up multigrid costs more than a solve, and a few nodes hardly change it.
-        if (
-            lender
-            and lender[1].has_multigrid
-            and not solver.is_direct
-            and np.count_nonzero(lender[0] != free) ** 2 <= free.size
-        ):
-            solver.borrow(lender[1], lender[0], free)
-        else:
-            self._lender = free, solver
-        return solver
-
-    def _interior_steps(
-        self, rhs: Array, x: Array, at_lower: Mask, at_upper: Mask
-    ) -> Generator[Array, None, Array]:
-        """Mehrotra's predictor-corrector method; writes the active set that it finds."""
-        free = self.lower < self.upper
-        x = np.clip(x, self.lower, self.upper)
-        matrix = self.matrix[free][:, free]
-        load = (rhs - self.matrix @ np.where(free, 0.0, x))[free]
-        lower, upper = self.lower[free], self.upper[free]
-        below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-        # Each finite bound is a row of ``sides``: sides @ y − ends are the distances to them.
-        identity = sparse.identity(lower.size, format="csr")
-        sides = sparse.vstack([identity[below], -identity[above]], format="csr")
-        margin = np.minimum(0.1 * (np.abs(x).max() or 1.0), 0.25 * (upper - lower))
-        y = np.clip(x[free], lower + margin, upper - margin)
-        slack = sides @ y - np.concatenate([lower[below], -upper[above]])
-        force = np.full(slack.size, np.abs(matrix @ y - load).mean() or 1.0)
-        first_gap = np.mean(slack * force)
-        for _ in range(_INTERIOR_STEPS):
-            solver = self._solver_for(matrix + sides.T @ sparse.diags(force / slack) @ sides)
-            residual, target = matrix @ y - load, np.zeros(slack.size)
-            for _stage in ("predictor", "corrector"):
-                move = solver(sides.T @ (target / slack) - residual, rtol=1e-8)
-                slack_move = sides @ move
-                force_move = (target - force * slack_move) / slack - force
-                steepest = -min((slack_move / slack).min(), (force_move / force).min())
-                length = 1 / max(steepest / 0.995, 1.0)
-                gap = np.mean((slack + length * slack_move) * (force + length * force_move))
-                now = np.mean(slack * force)
-                target = now * (gap / now) ** 3 - slack_move * force_move
-            # Tapia's indicator: at an active bound the distance falls faster than the force.
-            active = slack_move / slack < force_move / force
-            y, slack = y + length * move, slack + length * slack_move
-            force = force + length * force_move
-            x[free] = y
-            yield np.clip(x, self.lower, self.upper)
-            if gap < 1e-15 * first_gap:
-                break
-        indices = np.flatnonzero(free)
-        at_lower[free], at_upper[free] = False, False
-        at_lower[indices[below]] = active[: below.size]
-        at_upper[indices[above]] = active[below.size :] & ~at_lower[indices[above]]
-        return x
+            latest = self._latest = free, self.regularizer.solver(self.system, free, self.scales)
+            self._shift = self.regularizer.shift or self._shift
+        return latest[1]

@@ -9,10 +9,12 @@ import numpy as np
 
 from funcvi.sets.ball import Ball
 from funcvi.sets.base import (
+    Constraints,
     ConvexSet,
     Projectable,
     Projection,
     ProjectionError,
+    constraints_of,
     is_builtin,
     projection_onto,
 )
@@ -74,6 +76,14 @@ class Intersection(ConvexSet):
 
     def projection(self, x: Array) -> Array:
         return self._projection(x)
+
+    def constraints(self) -> Constraints | None:
+        total = Constraints()
+        for part in map(constraints_of, self.members):
+            if part is None:
+                return None
+            total &= part
+        return total
 
 
 class Simplex(Intersection):

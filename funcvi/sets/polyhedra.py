@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from funcvi.sets.base import ConvexSet, ProjectionError
+from funcvi.sets.base import Constraints, ConvexSet, ProjectionError
 from funcvi.sets.dual import Cuts
 from spaces import Space
 from spaces.checks import EPSILON, Array, number, real_array
@@ -63,6 +63,9 @@ class LinearSet(ConvexSet):
             return x
         move: Array = violation * self._shortest_move(-excess / violation, rounding) @ self._span
         return x + move
+
+    def constraints(self) -> Constraints:
+        return Constraints(cuts=(self.cuts,) * (self.cuts.offsets.size > 0))
 
     def _shortest_move(self, upper: Array, rounding: float) -> Array:
         import daqp

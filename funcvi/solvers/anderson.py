@@ -19,7 +19,7 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 
 from funcvi.runs.run import BreakdownError
-from funcvi.solvers.moves import Point, Projector, inverse_slope, landed
+from funcvi.solvers.moves import Point, Projector, landed
 from spaces import Space
 from spaces.checks import Array
 
@@ -84,9 +84,8 @@ class Anderson:
         self._secants = _Secants(run.space, memory)
         self._non_finite = 0
 
-    def points(self, x: Array, step: float | None = None) -> Iterator[Point]:
-        space, value = self._space, self._operator(x)
-        step = inverse_slope(self._run, self._operator, x, value) if step is None else step
+    def points(self, x: Array, step: float, value: Array | None = None) -> Iterator[Point]:
+        space, value = self._space, self._operator(x) if value is None else value
         safe = Point(x, value, value, math.inf, step)
         record, jumps, safe_steps = space.norm(value), 0, 1
         allowance = 1e8 * (space.norm(x) + step * record)

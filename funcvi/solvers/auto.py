@@ -1,16 +1,24 @@
-"""The default method."""
+"""The default method, and Newton's method on its own."""
 
 from __future__ import annotations
 
-import contextlib
+import itertools
+import math
 from collections.abc import Callable, Iterator
 
-from funcvi.runs.run import BreakdownError, Method, Run, State
-from funcvi.solvers.anderson import MEMORY, Anderson
+import numpy as np
+
+from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State
+from funcvi.runs.verdict import ROUNDING, shortfall
+from funcvi.solvers.acceleration import Acceleration, reaction
+from funcvi.solvers.anderson import MEMORY
 from funcvi.solvers.moves import inverse_slope
-from funcvi.solvers.newton import at_rest, is_settled, newton_states, obstacle_to
+from funcvi.solvers.newton import Equation, NewtonSteps, equation_of, started
 from spaces.checks import Array, whole
-from spaces.memory import require_memory
+from spaces.functions import FunctionSpace
+
+#: The updates in which acceleration must make its progress, before each of Newton's attempts.
+_WINDOWS = (8, 40, 200, 1000)
 
 
 def single_operator(run: Run, x: Array) -> tuple[Callable[[Array], Array], float]:
@@ -29,18 +37,9 @@ def single_operator(run: Run, x: Array) -> tuple[Callable[[Array], Array], float
     return penalized, weight
 
 
-def accelerated_states(run: Run, x: Array, memory: int) -> Iterator[State]:
-    space = run.space
-    require_memory((3 * memory + 16.0) * space.dim, f"the default method with memory={memory}")
-    operator, weight = single_operator(run, x)
-    for point in Anderson(run, operator, memory).points(x):
-        off = (1 + weight) * space.distance(point.x, run.fixed_point(point.x)) if weight else 0.0
-        yield State(point.x, point.step, point.size + off, point.x)
-
-
 class Auto(Method):
     name = "auto"
-    source = "Anderson (1965), safeguarded by He's (1997) projection and contraction"
+    source = "Anderson (1965) with He's (1997) projection and contraction, in turn with newton"
     assumptions = "pseudomonotone, uniformly continuous on bounded sets; T demicontractive"
     limit = "some solution"
     proven = "memory ≥ 1"
@@ -50,16 +49,113 @@ class Auto(Method):
         self._memory = whole(memory, "memory")
 
     def states(self, run: Run) -> Iterator[State]:
-        if obstacle_to(run.problem):
-            return accelerated_states(run, run.project(run.start), self._memory)
-        return self._newton_first(run)
+        return _unit_free(run, self._in_turns(run))
 
-    def _newton_first(self, run: Run) -> Iterator[State]:
-        """Acceleration takes over where Newton's method fails, as on a singular Jacobian."""
-        last = None
-        with contextlib.suppress(BreakdownError):
-            for last in newton_states(run):
-                yield last
-            if last is not None and is_settled(run, last):
-                yield from at_rest(run, last)
-        yield from accelerated_states(run, run.project(run.start), self._memory)
+    def _in_turns(self, run: Run) -> Iterator[State]:
+        """Newton's method where there is a matrix, else acceleration for as long as it is quick.
+
+        Each goes on from the other's best point, and acceleration, with its guarantee, comes last.
+        """
+        space, equation, x, blur = run.space, equation_of(run), run.start, ""
+        if equation.operator and equation.operator.is_assembled and not run.problem.fixed_point:
+            newton = started(run)
+            yield from newton.states()
+            x, blur = newton.assessment.best, newton.assessment.blur
+            if not (
+                equation.operator.is_affine or equation.operator.is_weak
+            ):  # the user's jacobian may be wrong
+                equation = equation._replace(operator=None)
+        x = run.project(x)
+        operator, weight = single_operator(run, x)
+        if weight:
+            equation = Equation(lambda y: space.dual(operator(y)), None)
+        acceleration = Acceleration(run, operator, weight, x, self._memory)
+        # Fifteen digits should cost no more than a derivative; on a mesh, whatever its size.
+        budget = 60 if isinstance(space, FunctionSpace) else min(space.dim, 60)
+        for window in _WINDOWS:
+            states = acceleration.states(window, 10 ** min(120 / budget, 16))
+            # Where Newton's method has found too few digits, a small defect proves nothing.
+            yield from (
+                itertools.takewhile(lambda s: s.evidence is NO_EVIDENCE, states) if blur else states
+            )
+            newton = NewtonSteps(run, equation, acceleration.best)
+            newton.is_proximal = window != _WINDOWS[1]
+            if window < budget / 2 and not blur and newton.needs_many_differences():
+                yield from acceleration.states(budget // 2, 1e3)
+                newton.assessment.best = acceleration.best
+            yield from _with_map(run, newton.states())
+            if blur and newton.assessment.blur:
+                break
+            blur, points = (
+                newton.assessment.blur or blur,
+                (acceleration.best, newton.assessment.best),
+            )
+            if min(points, key=lambda y: _residual(run, operator, y)) is not points[0]:
+                acceleration = Acceleration(
+                    run, operator, weight, newton.assessment.best, self._memory
+                )
+        if blur:
+            raise BreakdownError("stalled", blur)
+        yield from acceleration.states(math.inf, 1.0)
+
+
+def _residual(run: Run, operator: Callable[[Array], Array], x: Array) -> float:
+    """The size of the projected gradient, which has the units of A alone."""
+    value = operator(x)
+    step = 1e-3 * (run.space.norm(x) or 1.0) / (run.space.norm(value) or 1.0)
+    return run.space.distance(x, run.project(x - step * value)) / step
+
+
+def _with_map(run: Run, states: Iterator[State]) -> Iterator[State]:
+    """A solution for A + κ(I − T) counts only if it is a fixed point of T."""
+    for state in states:
+        if run.problem.fixed_point is not None and (evidence := state.evidence) is not None:
+            x, off = state.x, run.space.distance(state.x, run.fixed_point(state.x))
+            residual = run.space.distance(x, run.project(x - run.evaluate(x))) + off
+            is_rounding = evidence.is_rounding and off <= evidence.error + ROUNDING * evidence.size
+            error, is_final = max(evidence.error, off), evidence.is_final and is_rounding
+            state.evidence = Evidence(error, evidence.size, residual, is_rounding, is_final)
+        yield state
+
+
+def _unit_free(run: Run, states: Iterator[State]) -> Iterator[State]:
+    """The states, without the two things whose cost would depend on units.
+
+    Once the error meets tol, updates that only push the residual below it are one iteration. And
+    if 0 solves the problem and the iterates come within tol of it, beside the start, it is taken.
+    """
+    space, skipped = run.space, 0
+    near_zero = max(run.tol, ROUNDING) * space.norm(run.start) if run.start.any() else -1.0
+    for state in states:
+        evidence = state.evidence
+        if near_zero > 0 and space.norm(state.x) <= near_zero and run.is_solved_by_zero:
+            zero = np.zeros(space.dim)
+            exact = Evidence(
+                0.0, 0.0, 0.0, True, True, False, reaction(run, zero, run.evaluate(zero))
+            )
+            yield from (
+                State(zero, state.step, 0.0, zero, evidence=exact) for _ in itertools.count()
+            )
+        is_accurate = run.tol and evidence and evidence.error <= run.tol * evidence.size
+        if is_accurate and evidence and shortfall(evidence, run.tol) > 1 and skipped < 50:
+            skipped += 1
+        else:
+            yield state
+
+
+class Newton(Method):
+    name = "newton"
+    source = "semismooth Newton, with Hintermüller, Ito and Kunisch's (2002) active sets"
+    assumptions = "differentiable; monotone if there is a constraint"
+    limit = "some solution"
+    proven = "no parameters"
+
+    def states(self, run: Run) -> Iterator[State]:
+        newton = started(run)
+        yield from _unit_free(run, newton.states())
+        raise BreakdownError(
+            "stalled",
+            newton.assessment.blur
+            or "Newton's steps no longer help: the problem may have no solution, or A may not be "
+            "smooth or its jacobian wrong; 'auto' goes on from there",
+        )

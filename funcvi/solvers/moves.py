@@ -39,9 +39,9 @@ def landed(run: Projector, operator: Callable[[Array], Array], target: Array, st
 
 
 def inverse_slope(
-    run: Projector, operator: Callable[[Array], Array], x: Array, value: Array
+    run: Projector, operator: Callable[[Array], Array], x: Array, value: Array, size: float = 0.0
 ) -> float:
-    """A step to begin with, from one evaluation a little way downhill."""
+    """A step to begin with, from one evaluation a thousandth of ``size``, or of x, downhill."""
     space = run.space
     steepness = space.norm(value)
     if not math.isfinite(steepness):
@@ -50,7 +50,7 @@ def inverse_slope(
         )
     if steepness == 0:
         return 1.0
-    reach = (space.norm(x) or 1.0) / steepness
+    reach = (size or space.norm(x) or 1.0) / steepness
     near = run.project(space.combine(1.0, x, -1e-3 * reach, value))
     change = space.distance(operator(near), value)
     if not math.isfinite(change):

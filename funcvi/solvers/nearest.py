@@ -16,7 +16,7 @@ import math
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
-from funcvi.runs.run import BreakdownError, Method, Run, State
+from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State
 from funcvi.solvers.anderson import Anderson
 from funcvi.solvers.auto import single_operator
 from funcvi.solvers.moves import inverse_slope
@@ -128,6 +128,7 @@ class _Limit:
     def __init__(self, run: Run, start: Array, size: float, slope: float) -> None:
         self._run, self._latest, self._slope = run, [start, start], slope
         self.x, self.error, self._idle = start, math.inf, 0
+        self._reach, self._evidence = run.space.norm(start), NO_EVIDENCE
         #: How far the extrapolation last moved, and by what factor that is falling.
         self.change, self.rate = size, 1.0
 
@@ -147,13 +148,26 @@ class _Limit:
             self.x, self.error, self._idle = self._latest[moves.index(self.change)], estimate, 0
         else:
             self._idle += 1
+        self._reach, self._evidence = max(self._reach, space.norm(self.x)), self._judged()
         if self._idle == 5:
             raise BreakdownError("stalled", "rounding or ill-conditioning allows no more")
 
     def state(self, trial: _Trial) -> State:
-        return State(
-            self.x, trial.step, trial.size, self.x, _distance=self.error, _slope=self._slope
+        return State(self.x, trial.step, trial.size, self.x, evidence=self._evidence)
+
+    def _judged(self) -> Evidence:
+        """The error must be within tol, relative to a norm below 1 and growing beyond 100."""
+        run, x, norm = self._run, self.x, self._run.space.norm(self.x)
+        size = max(min(max(norm, self._reach), 1.0), norm / 100)
+        if not self.error <= run.tol * size:
+            return Evidence(self.error, size, math.inf)
+        value, off = run.evaluate(x), run.space.distance(x, run.fixed_point(x))
+        residual, relative = (
+            run.space.distance(x, run.project(x - step * value)) + off
+            for step in (1.0, 1 / self._slope)
         )
+        # The extrapolation has the residual of its error, which no further update is asked to beat.
+        return Evidence(self.error, size, residual, relative <= 10 * run.tol * size)
 
 
 class Nearest(Method):

@@ -1,221 +1,228 @@
-"""The semismooth Newton, or primal-dual active set, method for bounds.
+"""Newton's method for variational inequalities: each step solves the linearized one.
 
-It works with A as a functional, and with the bounds node by node, so it needs neither the Riesz
-map nor the metric projection. A free boundary moves one cell in each step; starting from the
-solution on a coarser mesh leaves only a few cells to go.
+It works with A as a functional, so it needs no Riesz map. Steps are damped by Deuflhard's natural
+test, which compares two corrections and so has no units; the second one estimates the error. Where
+damping fails, a multiple of the identity is added for a while, as in the proximal point method.
 """
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from funcvi.problems.problem import Problem, require_problem
-from funcvi.runs.run import BreakdownError, Method, Run, State
-from funcvi.sets.base import ProjectionError, is_builtin
-from funcvi.sets.box import Box
-from funcvi.sets.complementarity import BoundedSystem
-from spaces.checks import EPSILON, Array
-from spaces.functions import FunctionSpace
+from funcvi.operators.base import Operator
+from funcvi.problems.problem import Problem
+from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Run, State
+from funcvi.sets.base import ProjectionError, constraints_of
+from funcvi.solvers.assessment import Assessment
+from funcvi.solvers.coarse import from_coarser
+from funcvi.solvers.differences import Differences
+from funcvi.solvers.models import ExplicitModel, Model
+from funcvi.solvers.projected import ProjectedModel
+from spaces.checks import Array
+from spaces.functions import weighted_norm
 
-_SWEEPS = 3
-_HALVINGS = 30
-_COARSE_STEPS = 100
-
-
-def obstacle_to(problem: Problem) -> str | None:
-    """Why Newton's method cannot solve this problem, if it cannot."""
-    constraint = problem.constraint
-    if not problem.checked_operator._has_jacobian:
-        return "an operator with a Jacobian, such as a WeakForm"
-    if constraint is not None and not (isinstance(constraint, Box) and is_builtin(constraint)):
-        return f"a Box or no constraint, not a {type(constraint).__name__}"
-    return None if problem.fixed_point is None else "a problem without a fixed_point map"
+#: Steps that may pass before the residual has halved.
+_PATIENCE = 25
+#: A step shorter than this share of the correction does less than a proximal step would.
+_SHORT = 0.03
+_FAILURES = np.linalg.LinAlgError, ProjectionError
 
 
-class _Level:
-    """Newton's method on one mesh."""
+class Equation(NamedTuple):
+    """A as a functional, and the operator that tells its derivative, if one does."""
 
-    lower: Array
-    upper: Array
+    force: Callable[[Array], Array]
+    operator: Operator | None
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._operator, self._space = (
-            problem,
-            problem.checked_operator,
-            problem.space,
-        )
-        box, unbounded = problem.constraint, np.full(problem.space.dim, np.inf)
-        self.lower, self.upper = (
-            (box.lower, box.upper) if isinstance(box, Box) else (-unbounded, unbounded)
-        )
-        self.evaluations = 0
-        self.diagonal = np.ones(problem.space.dim)
 
-    def force(self, x: Array) -> Array:
-        self.evaluations += 1
-        return self._operator.force(x)
+def equation_of(run: Run) -> Equation:
+    operator = run.problem.checked_operator
+    return Equation(run.force, operator if operator.has_derivative else None)
 
-    def unbalanced(self, x: Array, force: Array) -> Array:
-        """The part of the force that no bound takes up."""
-        held = np.where(force > 0, x <= self.lower, x >= self.upper)
-        return np.where(held & np.isfinite(force), 0.0, force)
 
-    def from_coarser(self) -> Array | None:
-        """The coarser problem's solution on this mesh, with its contact set kept in contact."""
-        coarser, space = self._problem.coarser, self._space
-        if coarser is None:
-            return None
-        problem = require_problem(coarser() if callable(coarser) else coarser, "coarser")
-        coarse = problem.space
-        if not (isinstance(coarse, FunctionSpace) and isinstance(space, FunctionSpace)):
-            raise ValueError("coarser needs spaces of functions on a mesh")
-        if coarse.dim >= space.dim or obstacle_to(problem):
-            raise ValueError("coarser must give the same kind of problem with fewer unknowns")
-        level = _Level(problem)
-        y = level.solution()
-        if space.elements.nodes is None:
-            return coarse.transfer(y, space)
-        probe, zero = (
-            coarse.elements.probe(space.nodes, extrapolate=True),
-            coarse.with_boundary(0 * y),
-        )
-        x = probe @ coarse.with_boundary(y)
-        for bound, coarse_bound in ((self.lower, level.lower), (self.upper, level.upper)):
-            touching = probe @ (coarse.with_boundary(1.0 * (y == coarse_bound)) - zero)
-            x = np.where((np.abs(touching - 1) < 1e-9) & np.isfinite(bound), bound, x)
-        return np.asarray(x)
+class _Step(NamedTuple):
+    """A point with its force, and the solution of the same linear model from there."""
 
-    def solution(self) -> Array:
-        """As far as a finer level needs it."""
-        x = self.from_coarser()
-        if x is None:
-            x = self._space.as_element(self._problem._start, "start")
-        for count, (following, _) in enumerate(self.steps(x, math.inf)):
-            x = following
-            if count == _COARSE_STEPS:
-                break
-        return x
+    x: Array
+    force: Array
+    target: Array
+    length: float
+    #: The norm of the move to ``target``, over that of the move before.
+    contraction: float
 
-    def steps(self, x: Array, enough: float) -> Iterator[tuple[Array, Array]]:
-        """Feasible iterates with their forces, until no step helps any more."""
-        x = np.clip(x, self.lower, self.upper)
-        force = self.force(x)
-        while np.isfinite(force).all():
-            matrix = self._operator._jacobian(x)
-            system, self.diagonal = (
-                BoundedSystem(matrix, self.lower, self.upper),
-                np.abs(matrix.diagonal()),
+
+class NewtonSteps:
+    """One attempt from x. ``is_cold`` says that coarse levels may give a better start."""
+
+    def __init__(self, run: Run, equation: Equation, x: Array, *, is_cold: bool = False) -> None:
+        self._run, self._space, (self._force, self._operator) = run, run.space, equation
+        self._terms, self._is_cold = constraints_of(run.problem.constraint), is_cold
+        self._differences, self._weight = Differences(run, self._force), 0.0
+        self._is_affine = self._operator is not None and self._operator.is_affine
+        self.assessment = Assessment(run, x)
+        #: Whether a multiple of the identity may be added. It misleads where A is not monotone.
+        self.is_proximal = True
+
+    def needs_many_differences(self) -> bool:
+        """Whether A is a plain function that is not affine, so that one derivative will not do."""
+        if self._operator is None:
+            self._differences.reach(self.assessment.best, self._force(self.assessment.best))
+        return self._operator is None and not self._is_linear()
+
+    def _is_linear(self) -> bool:
+        return self._is_affine or (self._operator is None and self._differences.may_be_affine)
+
+    def model(self, x: Array, force: Array) -> Model:
+        operator, terms = self._operator, self._terms
+        if operator is None:
+            matrix = self._differences.matrix(x, force)
+        elif operator.is_affine or self._run.problem.constraint is None:
+            matrix = operator.linearized(x, None)
+        else:
+            matrix = operator.linearized(x, self._differences.inward(x))
+        is_cold, self._is_cold = self._is_cold, False
+        if terms is None or len(terms.balls) > 1:
+            return ProjectedModel(self._run, matrix, x, force)
+        return ExplicitModel(self._run, matrix, x, force, terms, is_cold)
+
+    def states(self) -> Iterator[State]:
+        """They end if the method fails; at a solution the last one is repeated."""
+        with contextlib.suppress(*_FAILURES):
+            for state in self._states(self.assessment.best):
+                yield from itertools.repeat(state) if _is_last(state) else [state]
+        if self.assessment.fitting:
+            yield from itertools.repeat(self.assessment.fitting)
+
+    def _states(self, x: Array) -> Iterator[State]:
+        force, assessment, idle, record = self._force(x), self.assessment, 0, math.inf
+        model, step = None, None
+        while idle < _PATIENCE and np.isfinite(force).all() and not assessment.blur:
+            if model is None:
+                model, target, is_fresh = self.model(x, force), None, True
+            if target is None:
+                if self._weight:
+                    model.regularize(self._weight)
+                start = x if step is None or step.length == 1 else step.target
+                target = yield from self._solved(model, x, force, start)
+            step = None if target is None else self._damped(model, x, target, is_fresh)
+            if step is not None:
+                x, force, target = step[:3]
+                yield assessment.state(model, x, force, target - x, step.contraction)
+            elif target is not None and (state := assessment.at_noise(model, x, force, target - x)):
+                yield state
+            record, idle = (
+                (assessment.least, 0) if assessment.least < record / 2 else (record, idle + 1)
             )
-            rhs = matrix @ x - force
-            start = system.smoothed(rhs, x, _SWEEPS)
-            if self._operator.is_affine:
-                yield from ((y, self.force(y)) for y in system.steps(rhs, start, enough))
+
+            contraction = math.inf if step is None else step.contraction
+            if self._is_linear() and contraction > 0.01 and model.sharpen():
+                target = None
+            elif step is None and is_fresh and self.is_proximal and not self._is_linear():
+                self._weight = max(10 * self._weight, self._first_weight(model, x, force))
+                target = None
+            elif step is None and (self._is_affine or (is_fresh and not self._is_linear())):
                 return
-            target = system.solve(rhs, start)
-            if (
-                np.abs(target - x).max()
-                <= (1e-6 if enough == math.inf else 16 * EPSILON) * np.abs(x).max()
+            # A derivative is kept for as long as its steps pay, and differences cost the most.
+            elif self._weight or (
+                contraction > (1e-3 if self._operator else 0.1) and not self._is_affine
             ):
-                yield target, self.force(target)
-                return
-            damped = self._damped(x, force, target)
-            if damped is None:
+                if self._weight and step is not None and step.length == 1:
+                    self._weight /= 10
+                    self._weight *= self._weight > 1e-3 * self._first_weight(model, x, force)
+                self._differences.may_be_affine, model = False, None
+            is_fresh &= step is None
+
+    def _first_weight(self, model: Model, x: Array, force: Array) -> float:
+        """That with which the unbalanced force alone would move x by its own size."""
+        rest = self._space.riesz(model.balance(x, force).rest)
+        return self._space.norm(rest) / (self._space.norm(x) or 1.0)
+
+    def _solved(
+        self, model: Model, x: Array, force: Array, start: Array
+    ) -> Generator[State, None, Array | None]:
+        """For an assembled matrix, each linear solve on the way is an iteration."""
+        latest, shown = None, self._is_affine and self._operator and self._operator.is_assembled
+        try:
+            for following in model.steps(start, model.force_at(start, x, force)):
+                if latest is not None and shown:
+                    residual = self.assessment.bound(latest[1])
+                    yield State(latest[0], model.step, residual, x, evidence=NO_EVIDENCE)
+                latest = following
+        except _FAILURES:
+            return None
+        return latest and latest[0]
+
+    def _damped(self, model: Model, x: Array, target: Array, is_fresh: bool) -> _Step | None:
+        # The diagonal of the Gram matrix serves for a comparison, and needs no assembly.
+        gram, move, length = self._space.gram_diagonals[0], target - x, 1.0
+        size = weighted_norm(move, gram)
+        shortest = _SHORT if self.is_proximal and not self._weight else 0.0
+        for _ in range(1 if self._is_linear() or not is_fresh else 30):
+            y = model.feasible(target if length == 1 else x + length * move)
+            force, bend = self._force(y), math.inf
+            with contextlib.suppress(*_FAILURES):
+                if np.isfinite(force).all():
+                    pull = force + self._weight * self._space.dual(y - x) if self._weight else force
+                    start = y if length == 1 else target  # whose active set is likely to hold
+                    following = model.solve(start, model.force_at(start, y, pull), rough=True)
+                    left = weighted_norm(following - y, gram)
+                    if left < (1 - length / 4) * size or model.balance(y, force).is_rounding:
+                        return _Step(y, force, following, length, left / size if size else 0.0)
+                    bend = weighted_norm(following - target, gram)
+            # The minimum of a quadratic model, within safe limits.
+            length *= min(max(length * size / (2 * bend or math.inf), 0.02), 0.5)
+            if length < shortest:
                 break
-            x, force = damped
-            yield damped
-        yield x, force
-
-    def _damped(self, x: Array, force: Array, target: Array) -> tuple[Array, Array] | None:
-        scales = np.maximum(self.diagonal, EPSILON * self.diagonal.max())
-
-        def merit(y: Array, value: Array) -> float:
-            return float(
-                np.sum(scales * np.clip(value / scales, y - self.upper, y - self.lower) ** 2)
-            )
-
-        before = merit(x, force)
-        for halvings in range(_HALVINGS):
-            y = x + (target - x) * 0.5**halvings if halvings else target
-            value = self.force(y)
-            if merit(y, value) < (1 - 1e-4 * 0.5**halvings) * before:
-                return y, value
         return None
 
 
-def newton_states(run: Run) -> Iterator[State]:
-    """Newton's iterates, until no step helps any more."""
-    level, space = _Level(run.problem), run.space
-    gram, below_gram = space.gram_diagonals
-
-    def bound(force: Array, x: Array) -> float:
-        """At least the norm of the unbalanced force, which in turn bounds the residual."""
-        rest = level.unbalanced(x, force)
-        return math.sqrt(np.sum(rest * rest / below_gram))
-
-    enough = 0.5 * run.tol * math.sqrt(below_gram.min())
-    try:
-        start = np.clip(run.start, level.lower, level.upper)
-        # A start that is a solution but for rounding needs no help from coarser meshes.
-        is_near = start.any() and bound(level.force(start), start) < 1e-6 * bound(
-            level.force(0 * start), start
-        )
-        nested = None if is_near else level.from_coarser()
-        for x, force in level.steps(start if nested is None else nested, enough):
-            run.evaluations, level.evaluations = run.evaluations + level.evaluations, 0
-            slopes = level.diagonal / gram
-            slope = float(np.median(slopes)) or 1.0
-            slopes[slopes == 0] = slope
-            size = math.sqrt(np.sum(below_gram * x * x))
-            reaction = force - level.unbalanced(x, force)
-            contact = (x <= level.lower) | (x >= level.upper)
-            yield State(
-                x,
-                1 / slope,
-                bound(force, x),
-                x,
-                _proof=(bound(force / slopes, x), size),
-                _reactions=(reaction, contact),
-            )
-    except (np.linalg.LinAlgError, ProjectionError) as error:
-        raise BreakdownError("failed", f"a Newton step failed: {error}") from None
+def _is_last(state: State) -> bool:
+    return state.evidence is not None and state.evidence.is_final
 
 
-class Newton(Method):
-    name = "newton"
-    source = "Hintermüller, Ito and Kunisch (2002), with nested iteration"
-    assumptions = "bounds or no constraint; a positive definite Jacobian"
-    limit = "some solution"
-    proven = "no parameters"
+def started(run: Run) -> NewtonSteps:
+    """From the run's start, or from the solution of a coarser problem."""
+    terms, equation = constraints_of(run.problem.constraint), equation_of(run)
 
-    def require_suitable(self, problem: Problem) -> None:
-        if missing := obstacle_to(problem):
-            raise ValueError(f"method 'newton' needs {missing}; 'auto' solves any problem")
+    def feasible(x: Array) -> Array:
+        is_box = terms and not (terms.cuts or terms.balls)
+        return np.clip(x, terms.lower, terms.upper) if terms and is_box else run.project(x)
 
-    def states(self, run: Run) -> Iterator[State]:
-        for state in newton_states(run):
-            yield state
-        yield from at_rest(run, state)
+    def unbalanced(x: Array) -> float:
+        force = equation.force(x)
+        if terms:
+            force = force * np.where(force > 0, x > terms.lower, x < terms.upper)
+        return float(np.abs(force).max())
 
-
-def is_settled(run: Run, last: State) -> bool:
-    """Whether Newton's method ended because only rounding is left of the forces."""
-    operator = run.problem.checked_operator
-    assert last._reactions is not None
-    rest, load = operator.force(last.x) - last._reactions[0], operator.force(0 * last.x)
-    run.evaluations += 2
-    return bool(
-        np.abs(rest).max() <= 1e-4 * max(np.abs(load).max(), np.abs(last._reactions[0]).max())
-    )
+    x = feasible(run.start)
+    # A start that is a solution but for rounding needs no help from coarser levels.
+    if run.start.any() and run.problem.checked_operator.is_weak:
+        with contextlib.suppress(ValueError, ArithmeticError):
+            if unbalanced(x) < 1e-6 * unbalanced(feasible(0 * x)):
+                return NewtonSteps(run, equation, x)
+    nested = from_coarser(run.problem, _rough_solution)
+    if nested is None:
+        return NewtonSteps(run, equation, x, is_cold=True)
+    return NewtonSteps(run, equation, feasible(nested))
 
 
-def at_rest(run: Run, last: State) -> Iterator[State]:
-    """The final iterate for ever, with its defect measured rather than bounded."""
-    assert last._reactions is not None
-    defect = run.space.riesz(run.problem.checked_operator.force(last.x) - last._reactions[0])
-    run.evaluations += 1
-    residual = run.space.norm(defect)
-    while True:
-        yield State(last.x, last.step, residual, last.x, _reactions=last._reactions)
+def _rough_solution(problem: Problem) -> Array:
+    """As far as a finer level needs it."""
+    run, operator = Run(problem, problem.start_element(None), 1e-5), problem.checked_operator
+    newton = started(run)
+    with contextlib.suppress(BreakdownError, *_FAILURES):
+        if operator.is_affine:
+            x = newton.assessment.best
+            force = run.force(x)
+            return newton.model(x, force).solve(x, force, rough=True)
+        for state in newton.states():
+            evidence = state.evidence or NO_EVIDENCE
+            if evidence.error <= run.tol * evidence.size or _is_last(state):
+                break
+    return newton.assessment.best

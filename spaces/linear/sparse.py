@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spaces.checks import EPSILON, Array, Mask, Sparse
+from spaces.checks import Array, Mask, Sparse
 
 #: Up to this size a sparse factorization beats multigrid on two-dimensional meshes.
-_DIRECT_SIZE = 12_000
+_DIRECT_SIZE, _DIRECT_SIZE_OF_PLANE_BODIES = 12_000, 60_000
 _KRYLOV_STEPS = 200
 
 
@@ -39,30 +39,31 @@ class LinearSolver:
 
     Small and one-dimensional systems are factorized. Large ones use a Krylov method with
     algebraic multigrid, or with the diagonal if ``mass_like``, and are factorized if that fails.
+    Multigrid for an elastic body needs its rigid motions, as the columns of ``modes``.
     """
 
-    def __init__(self, matrix: Sparse, *, mass_like: bool = False) -> None:
+    def __init__(
+        self, matrix: Sparse, *, mass_like: bool = False, modes: Array | None = None
+    ) -> None:
         self._matrix = sparse.csr_matrix(matrix)
-        self._mass_like = mass_like
+        self._mass_like, self._modes = mass_like, modes
         size = self._matrix.shape[0]
-        self.is_direct = size <= _DIRECT_SIZE or self._matrix.nnz <= 4.01 * size
+        is_plane_body = modes is not None and modes.shape[1] <= 3
+        small = _DIRECT_SIZE_OF_PLANE_BODIES if is_plane_body else _DIRECT_SIZE
+        self.is_direct = size <= small or self._matrix.nnz <= 4.01 * size
 
     def __getstate__(self) -> dict[str, Any]:
         # Factorizations cannot be pickled, and a worker process can make its own.
-        return {key: vars(self)[key] for key in ("_matrix", "_mass_like", "is_direct")}
+        return {key: vars(self)[key] for key in ("_matrix", "_mass_like", "_modes", "is_direct")}
 
-    def __call__(
-        self, rhs: Array, guess: Array | None = None, *, rtol: float = 1e-13, atol: float = 0.0
-    ) -> Array:
-        """An iteration stops at ``rtol`` times the guess's residual, ``atol``, or rounding."""
+    def __call__(self, rhs: Array, *, rtol: float = 1e-13, atol: float = 0.0) -> Array:
+        """An iteration stops at an error of ``rtol`` times the solution, or ``atol``."""
         if not np.isfinite(rhs).all():
             return np.full_like(rhs, np.nan)
         if not self.is_direct:
-            start = np.zeros_like(rhs) if guess is None else guess
-            floor = 2 * EPSILON * float(np.linalg.norm(self._matrix.diagonal() * start))
-            correction = self._iterate(rhs - self._matrix @ start, rtol, max(floor, atol))
-            if correction is not None:
-                return start + correction
+            iterated = self._iterate(rhs, max(rtol, 1e-14), atol)
+            if iterated is not None:
+                return iterated
             self.is_direct = True
         solution: Array = self._factors.solve(rhs) if rhs.size else rhs.copy()
         return solution
@@ -75,12 +76,12 @@ class LinearSolver:
         from scipy.sparse.linalg import LinearOperator
 
         here, there, inverse = theirs[mine], mine[theirs], 1 / self._matrix.diagonal()
-        multigrid = other._preconditioner
+        lent = other._preconditioner
 
         def apply(residual: Array) -> Array:
             spread, out = np.zeros(there.size), inverse * residual
             spread[there] = residual[here]
-            out[here] = multigrid.matvec(spread)[there]
+            out[here] = lent.matvec(spread)[there]
             return np.asarray(out)
 
         self._preconditioner = LinearOperator(self._matrix.shape, apply, dtype=np.float64)
@@ -113,40 +114,78 @@ class LinearSolver:
     def _preconditioner(self) -> Any:
         if self._mass_like:
             return sparse.diags(1 / self._matrix.diagonal())
-        import pyamg
+        return multigrid(self._matrix, self._modes).aspreconditioner()
 
-        matrix = self._matrix.copy()  # PyAMG sorts in place and takes 32-bit indices only
-        matrix.indices, matrix.indptr = matrix.indices.astype("i4"), matrix.indptr.astype("i4")
-        return pyamg.ruge_stuben_solver(
-            matrix,
-            strength=("classical", {"theta": 0.25, "norm": "min"}),
-            interpolation="direct",
-            presmoother=("gauss_seidel", {"sweep": "forward"}),
-            postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            max_coarse=400,
-            coarse_solver="splu",
-        ).aspreconditioner()
-
-    def _iterate(self, rhs: Array, rtol: float, floor: float) -> Array | None:
-        from scipy.sparse.linalg import bicgstab, cg
-
-        size = float(np.abs(rhs).max())
-        if size == 0:
+    def _iterate(self, rhs: Array, rtol: float, atol: float) -> Array | None:
+        if not rhs.any():
             return rhs
         if not np.all(self._matrix.diagonal() > 0):
             return None
-        krylov = cg if self._symmetric else bicgstab
+        krylov = _conjugate_gradients if self._symmetric else _stabilized_gradients
         try:
             with np.errstate(all="ignore"):
-                # BiCGSTAB's test for a breakdown is absolute, so the right side is normalized.
-                solution, failed = krylov(
-                    self._matrix,
-                    rhs / size,
-                    rtol=rtol,
-                    atol=floor / size,
-                    maxiter=_KRYLOV_STEPS,
-                    M=self._preconditioner,
-                )
+                solution = krylov(self._matrix, self._preconditioner, rhs, rtol, atol)
         except (RuntimeError, ValueError):  # multigrid met a singular or non-finite level
             return None
-        return None if failed or not np.isfinite(solution).all() else size * solution
+        return solution if solution is not None and np.isfinite(solution).all() else None
+
+
+def multigrid(matrix: Sparse, modes: Array | None = None, coarsest: int = 400) -> Any:
+    """PyAMG's hierarchy: classical, or by smoothed aggregation of the ``modes``."""
+    import pyamg
+
+    matrix = sparse.csr_matrix(matrix, copy=True)  # PyAMG sorts in place, with 32-bit indices
+    matrix.indices, matrix.indptr = matrix.indices.astype("i4"), matrix.indptr.astype("i4")
+    options = {
+        "presmoother": ("gauss_seidel", {"sweep": "forward"}),
+        "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
+        "max_coarse": coarsest,
+    }
+    if modes is not None:
+        # The default weighting draws from NumPy's global random numbers.
+        smooth = "jacobi", {"weighting": "local", "omega": 1.8}
+        return pyamg.smoothed_aggregation_solver(matrix, B=modes, smooth=smooth, **options)
+    strength = "classical", {"theta": 0.25, "norm": "min"}
+    return pyamg.ruge_stuben_solver(
+        matrix, strength=strength, interpolation="direct", coarse_solver="splu", **options
+    )
+
+
+# Both methods stop by the preconditioned residual, which is about the error. SciPy's test is on
+# the plain one, in which a few rows with a penalty of 1e16 hide all the others.
+
+
+def _conjugate_gradients(
+    matrix: Sparse, preconditioner: Any, rhs: Array, rtol: float, atol: float
+) -> Array | None:
+    error = preconditioner @ rhs
+    size = np.abs(error).max()
+    x, rest, error = np.zeros_like(rhs), rhs / size, error / size
+    direction, energy = error, rest @ error
+    for _ in range(_KRYLOV_STEPS):
+        if np.abs(error).max() <= max(rtol, atol / size):
+            return np.asarray(size * (x + error))
+        image = matrix @ direction
+        length = energy / (direction @ image)
+        if not length > 0:
+            break
+        x += length * direction
+        rest -= length * image
+        error, before = preconditioner @ rest, energy
+        energy = rest @ error
+        direction = error + energy / before * direction
+    return None
+
+
+def _stabilized_gradients(
+    matrix: Sparse, preconditioner: Any, rhs: Array, rtol: float, atol: float
+) -> Array | None:
+    from scipy.sparse.linalg import LinearOperator, bicgstab
+
+    error = preconditioner @ rhs
+    size = np.abs(error).max()  # BiCGSTAB's test for a breakdown is absolute
+    both = LinearOperator(matrix.shape, lambda x: preconditioner @ (matrix @ x), dtype=np.float64)
+    if rtol >= 1:
+        return np.asarray(error)
+    x, failed = bicgstab(both, error / size, rtol=rtol, atol=atol / size, maxiter=_KRYLOV_STEPS)
+    return None if failed else np.asarray(size * x)

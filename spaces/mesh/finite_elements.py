@@ -116,7 +116,8 @@ class FiniteElements(Elements):
         """A factor c with mass ≥ c·diag(mass). Affine cells share it; others get half."""
         first = np.array([np.asarray(field[0])[..., 0, :] for field in self.basis.basis])
         rows = (first * np.sqrt(np.abs(self.basis.dx[0]))).reshape(len(first), -1)
-        return least_eigenvalue(rows @ rows.T) / (1 if self.basis.mesh.affine else 2)
+        # Too coarse a rule makes the mass matrix singular; in H¹ the gradients make up for it.
+        return max(least_eigenvalue(rows @ rows.T), 1e-6) / (1 if self.basis.mesh.affine else 2)
 
     def _assembled(self, fields: Sequence[Array]) -> Sparse:
         fields = [field.reshape(-1, *self.basis.dx.shape) for field in fields]

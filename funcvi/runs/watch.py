@@ -1,0 +1,111 @@
+"""When to ask for a verdict on a run, and what to say if it will not converge."""
+
+from __future__ import annotations
+
+import math
+
+from funcvi.runs.run import DIVERGENCE, NO_EVIDENCE, BreakdownError, Evidence, Run, State
+from funcvi.runs.verdict import FADING, ROUNDING, examined, shortfall
+from spaces.checks import EPSILON
+
+_DIVERGED, _FADED = 1e100, 1e-90
+#: What a method may have left of the error when rounding stalls it, relative to ‖x‖.
+_STALLED = 1e4 * EPSILON
+
+
+class Watch:
+    """Follows a run's own cheap estimates. ``evidence`` is that of the latest point looked at."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._tol = run, run.tol
+        self.evidence, self.best = NO_EVIDENCE, None
+        # Looks are due at set iterations, and when the estimate has fallen as far as it had to.
+        self._next_look, self._promising = 1, -1.0
+        self._norms: list[float] = []
+        self._first = 0.0
+
+    best: State | None
+
+    def has_converged(self, state: State) -> bool:
+        """Raises ``BreakdownError`` if the run has diverged or stalled."""
+        if state.evidence is not None and state.x is not state.feasible:
+            return False  # a linear solve within one of Newton's steps
+        if self.best is None or state.residual < self.best.residual:
+            self.best, self._first = state, self._first or state.residual
+        is_due = state.iteration >= self._next_look
+        if state.evidence is not None:
+            self.evidence = state.evidence
+        elif is_due or state.residual <= self._promising:
+            self.evidence = examined(self._run, state.feasible, self._tol)
+            missing = shortfall(self.evidence, self._tol)
+            # On a curved boundary the residual can fall like the square of the estimate.
+            if self.evidence.residual < 0.5 * state.residual:
+                missing = math.sqrt(missing)
+            self._promising = state.residual * min(1.5 / max(missing, 1.0), 0.9) or -1.0
+        else:
+            return False
+        if shortfall(self.evidence, self._tol) <= 1:
+            return True
+        if not is_due:
+            return False
+        self._next_look = state.iteration + min(state.iteration, 256)
+        return self._has_come_to_rest(state)
+
+    def _has_come_to_rest(self, state: State) -> bool:
+        norm = self._run.space.norm(state.feasible)
+        self._norms = [*self._norms[:1], *self._norms[1:][-1:], norm]
+        if norm > _DIVERGED * max(1.0, self._norms[0]):
+            raise BreakdownError("diverged", DIVERGENCE)
+        if 0 < state.residual < _FADED * self._first and norm > 2 * self._norms[0]:
+            raise BreakdownError("diverged", FADING)
+        if not self._has_stalled(state, norm):
+            return False
+        if state.evidence is None and self.evidence.error <= min(self._tol, _STALLED) * norm:
+            self.evidence = self.evidence._replace(is_rounding=True)
+            return True
+        raise BreakdownError("stalled", self._why_stalled(state, norm))
+
+    def _has_stalled(self, state: State, norm: float) -> bool:
+        assert self.best is not None
+        idle = state.iteration - self.best.iteration
+        if idle < (15 if state.evidence is None else 500):  # a solver has other things to try
+            return False
+        moved = self._run.space.distance(state.feasible, self.best.feasible)
+        if moved <= 4 * ROUNDING * norm:
+            # A step that is merely too small to register may still grow.
+            is_frozen = state.residual * state.step <= 4 * ROUNDING * norm
+            return idle >= 100 or (is_frozen and state.step <= 2 * self.best.step)
+        return idle >= max(500, state.iteration // 2) and moved <= 1e-4 * norm
+
+    def _why_stalled(self, state: State, norm: float) -> str:
+        run, x = self._run, state.feasible
+        residual = examined(run, x, self._tol).residual
+        if run.space.distance(x, run.fixed_point(x)) > max(0.3 * residual, _STALLED * norm):
+            return "the iterates have settled where x ≠ Tx: no solution seems to be a fixed point"
+        if residual <= _STALLED * norm:
+            return (
+                "the iterates no longer move: tol is below what rounding allows here, the step "
+                "vanishes beside x, or A only fades away without a solution"
+            )
+        return (
+            "the residual has stopped falling: the problem may have no solution, A may be "
+            "discontinuous or noisy, or the step is lost in rounding"
+        )
+
+    def why_unfinished(self, state: State) -> str:
+        """What the run was doing when its iterations were used up."""
+        if self.best is None or state.iteration < 64 or len(self._norms) < 3:
+            return "raise max_iter or tol"
+        if self._norms[-1] > 1.01 * self._norms[-2] > 1.01 * self._norms[0]:
+            return "the iterates are still growing, so the problem may have no solution"
+        if self.best.iteration < state.iteration / 2:
+            return "the residual has stopped falling: is there a solution, and is A pseudomonotone?"
+        return "raise max_iter or tol, or choose a faster method"
+
+
+def accuracy(evidence: Evidence, tol: float) -> str:
+    """A converged point's estimated error, and which of the verdict's two cases holds."""
+    within = evidence.error <= tol * evidence.size
+    reason = "within tol" if within and not evidence.is_singular else "as small as rounding allows"
+    caveat = "; A′ is singular there, so other solutions may exist" * evidence.is_singular
+    return f"the error is about {evidence.error:.0e}, {reason}{caveat}"

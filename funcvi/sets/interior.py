@@ -1,0 +1,67 @@
+"""Mehrotra's predictor-corrector method for a monotone complementarity problem with bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spaces.checks import Array
+from spaces.linear.systems import System
+
+_MOST_STEPS = 100
+#: Steps go this share of the way to the nearest bound.
+_SHARE = 0.995
+#: The gap is a product of two distances, so this is the end of both their digits.
+_LEAST_GAP = 1e-30
+
+
+def interior_points(
+    system: System, scales: Array, lower: Array, upper: Array, x: Array, force: Array
+) -> Iterator[tuple[Array, Array, Array | None]]:
+    """Iterates with their forces, and now and then a guess at the sides that are active."""
+    free, size = lower < upper, x.size
+    below, above = (np.flatnonzero(free & np.isfinite(bound)) for bound in (lower, upper))
+    # Each finite bound has the index of its unknown, and the sign of the way into the box.
+    index, sign = np.concatenate([below, above]), np.repeat([1.0, -1.0], [below.size, above.size])
+    unbalanced = np.clip(force / scales, x - upper, x - lower)
+    margin = np.minimum(0.1 * max(np.abs(x).max(), np.abs(unbalanced).max()), (upper - lower) / 4)
+    y = np.clip(x, lower + margin, upper - margin)
+    force = force + system @ (y - x)
+    slack = sign * (y[index] - np.concatenate([lower[below], upper[above]]))
+    # Each bound weighs as its row does, so that neither units nor a graded mesh bend the path.
+    weights, move = scales[index] / scales[index].sum(), np.zeros(size)
+    push = np.abs(force / scales)[free].max() * scales[index]
+    push *= np.minimum(1.0, (weights @ slack) / slack)
+    gap = first_gap = tried_at = slack @ push
+    guess = np.zeros(index.size, bool)
+    for _ in range(_MOST_STEPS):
+        stiffness = 1.0 * np.bincount(index, push / slack, size)
+        solver = system.solver(free, stiffness[free])
+        target = np.zeros(index.size)
+        for is_predictor in (True, False):
+            rhs = np.bincount(index, sign * target, size) - force
+            move[free] = solver(rhs[free], rtol=1e-4 if is_predictor else 1e-8)
+            # Both as shares of their present values.
+            slack_move = sign * move[index] / slack
+            push_move = target / push - slack_move - 1
+            length = 1 / max(-min(slack_move.min(), push_move.min()) / _SHARE, 1.0)
+            if is_predictor:
+                predicted = (slack * (1 + length * slack_move)) @ (push * (1 + length * push_move))
+                centre = gap * min(predicted / gap, 1.0) ** 3
+                target = centre * weights / slack - length * push * slack_move * push_move
+                # Tapia's indicator: at an active bound the distance falls faster than the force.
+                guess, before = slack_move < push_move, guess
+        y, force = y + length * move, force + length * (system @ move)
+        slack, push = slack * (1 + length * slack_move), push * (1 + length * push_move)
+        gap, sides = slack @ push, None
+        if not 0 < gap < first_gap / _LEAST_GAP:
+            return
+        is_last = gap < _LEAST_GAP * first_gap
+        changes = np.count_nonzero(guess != before)
+        if is_last or (changes**2 * 100 <= index.size and gap < 1e-2 * tried_at):
+            sides, tried_at = np.zeros(size, int), gap
+            sides[index[guess]] = -sign[guess]
+        yield y, force, sides
+        if is_last:
+            return

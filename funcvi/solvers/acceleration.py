@@ -1,0 +1,115 @@
+"""Anderson's iterates with evidence of their error, for as long as they converge quickly."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from funcvi.runs.run import NO_EVIDENCE, Evidence, Run, State
+from funcvi.runs.verdict import ROUNDING, examined
+from funcvi.sets.base import constraints_of
+from funcvi.solvers.anderson import Anderson
+from funcvi.solvers.moves import Point, inverse_slope
+from funcvi.solvers.trail import Trail
+from spaces.checks import Array, Mask
+from spaces.memory import require_memory
+
+
+class Acceleration:
+    """For A + ``weight``·(I − T). ``best`` is the point with the least defect."""
+
+    def __init__(
+        self, run: Run, operator: Callable[[Array], Array], weight: float, x: Array, memory: int
+    ) -> None:
+        space = run.space
+        require_memory((3 * memory + 22.0) * space.dim, f"the default method with memory={memory}")
+        self._run, self._space, self._operator, self._weight = run, space, operator, weight
+        self._trail, self.best, self._first = Trail(space), x, (x, operator(x))
+        step = inverse_slope(run, operator, *self._first)
+        reach = step * space.norm(self._first[1])
+        if not 1e-4 < reach / (space.norm(x) or 1.0) < 1e4 and not (
+            x.any() and reach < space.norm(x)
+        ):
+            step = inverse_slope(run, operator, *self._first, reach)  # x has other units
+        self._points = Anderson(run, operator, memory).points(x, step, self._first[1])
+        self._record, self._steps = space.norm(self._first[1]), deque[float](maxlen=4)
+
+    def states(self, window: float, drop: float) -> Iterator[State]:
+        """On from the latest, until ``window`` updates have not divided the defect by ``drop``."""
+        run, space, before = self._run, self._space, self._record
+        for count, point in enumerate(self._points, start=1):
+            x, off = point.x, 0.0
+            if self._weight:
+                off = space.distance(x, run.fixed_point(x))
+            if point.size < self._record:
+                self.best, self._record = x, point.size
+            self._steps.append(point.step)
+            self._trail.add(x, point.size)
+            size, evidence = space.norm(x), NO_EVIDENCE
+            terms = size / min(self._steps) + space.norm(point.value)
+            is_rounding = point.size <= ROUNDING * terms
+            if is_rounding or point.size <= run.tol * terms:
+                evidence = self._evidence(point, size, off, is_rounding)
+            state = State(
+                x, point.step, point.size + (1 + self._weight) * off, x, evidence=evidence
+            )
+            yield from itertools.repeat(state) if evidence.is_final else [state]
+            # In whole windows, so that the same update decides on every mesh.
+            if count % window == 0:
+                if before <= drop * self._record:
+                    return
+                before = self._record
+
+    def _evidence(self, point: Point, size: float, off: float, is_rounding: bool) -> Evidence:
+        run, space, x, tol = self._run, self._space, point.x, max(self._run.tol, ROUNDING)
+        error = max(self._trail.error(x, point.size), off)
+        if error > tol * size and not is_rounding:
+            return NO_EVIDENCE
+        if error > tol * size or point.size == 0:
+            # Far out on a ray, rounding swallows any force, whether or not it is balanced.
+            reach = 2 * space.norm(run.start) + 1e12 * point.step * space.norm(self._first[1])
+            error = examined(run, x, tol).error if size <= reach else math.inf
+        elif (suspects := self._hardly_changed(point, size)).any():
+            error = max(error, examined(run, x, tol, suspects).error)
+        if error > tol * size:
+            return NO_EVIDENCE
+        value = point.value if not self._weight else run.evaluate(x)
+        residual = space.distance(x, run.project(x - value)) + off
+        is_final = is_rounding and error <= ROUNDING * size
+        return Evidence(
+            error, size, residual, is_rounding, is_final, False, reaction(run, x, value)
+        )
+
+    def _hardly_changed(self, point: Point, size: float) -> Mask:
+        """The coefficients whose defect is not small beside what A has done there so far."""
+        start, value = self._first
+        way = self._space.distance(start, point.x)
+        change = np.abs(value - point.value) * (size / way if 0 < way < size else 1.0)
+        return np.asarray(np.abs(point.defect) > 1e-3 * (change + np.abs(point.value)))
+
+
+def reaction(run: Run, x: Array, value: Array) -> Array | None:
+    """The force that the bounds take up, once the other constraints have taken their shares."""
+    space, terms = run.space, constraints_of(run.problem.constraint)
+    if terms is None or run.problem.fixed_point is not None:
+        return None
+    force, held = space.dual(value), (x <= terms.lower) | (x >= terms.upper)
+    if not held.any():
+        return np.zeros(x.size)
+    slack = 1e-9 * space.norm(x)
+    normals = [
+        x - centre for centre, radius in terms.balls if space.norm(x - centre) > radius - slack
+    ]
+    for cuts in terms.cuts:
+        normals += list(cuts.normals[cuts.excess(space, x) >= -slack])
+    if normals:
+        rows = np.array([space.dual(normal) for normal in normals])
+        shares, _, rank, _ = np.linalg.lstsq(rows[:, ~held].T, force[~held], rcond=None)
+        if rank < len(rows):
+            return None
+        force = force - shares @ rows
+    return np.where(held, force, 0.0)

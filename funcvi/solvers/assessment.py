@@ -1,0 +1,119 @@
+"""What the points of Newton's method show of their own error."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from funcvi.runs.run import BreakdownError, Evidence, Run, State
+from funcvi.runs.verdict import FADING, examined
+from funcvi.solvers.models import Balance, Model
+from funcvi.solvers.trail import Trail
+from spaces.checks import EPSILON, Array
+from spaces.functions import weighted_norm
+
+#: A point counts as a solution only if rounding leaves it three digits.
+_BLUR = 1e-3
+_BLURRED = (
+    "A′ is singular to working precision, and rounding leaves fewer than three digits of x: "
+    "the problem has no solution, or needs regularizing or a smaller contrast"
+)
+#: A function that runs a solver of its own leaves this much noise in x.
+_NOISE = 1e4 * EPSILON
+
+
+class Assessment:
+    """Follows one attempt. ``best`` has the least residual of the points that did not run off."""
+
+    def __init__(self, run: Run, x: Array) -> None:
+        self._run, self._space, self._trail = run, run.space, Trail(run.space)
+        self._gram, self._below_gram = run.space.gram_diagonals
+        self.best, self.least = x, math.inf
+        #: Why no point can be called a solution, if rounding is the cause.
+        self.blur = ""
+        #: Where A′ is singular, a point that fits. It stands if no better one is found.
+        self.fitting: State | None = None
+
+    def bound(self, rest: Array) -> float:
+        """At least the norm of an unbalanced force, which in turn bounds the residual."""
+        return weighted_norm(rest, 1 / self._below_gram)
+
+    def state(self, model: Model, x: Array, force: Array, move: Array, contraction: float) -> State:
+        """``move`` is the model's correction of x, and ``contraction`` its share of the last."""
+        if not force.any() and examined(self._run, x, 1.0).error == math.inf:
+            raise BreakdownError("diverged", FADING)
+        balance = model.balance(x, force)
+        residual, (error, size) = self.bound(balance.rest), self._measured(move, x)
+        self._trail.add(x, residual)
+        if residual < self.least and error <= 0.1 * size:
+            self.best, self.least = x, residual
+        measured = self._residual(x, force, balance)
+        evidence = Evidence(error, size, measured, balance.is_rounding, reaction=balance.reaction)
+        state = State(x, model.step, residual, x, evidence=evidence._replace(error=math.inf))
+        if model.is_singular:
+            return self._singular(model, state, evidence, force, move, balance.rest)
+        is_final = balance.is_rounding and (contraction > 0.5 or error <= 4 * EPSILON * size)
+        if balance.is_rounding and error > _BLUR * size:
+            self.blur = _BLURRED if is_final else ""
+        elif balance.is_rounding or (contraction <= 0.05 and not model.weight):
+            state.evidence = evidence._replace(is_final=is_final)
+        elif not model.weight:  # at a multiple root, the next step is only part of the error
+            state.evidence = evidence._replace(error=max(error, self._trail.error(x, residual)))
+        return state
+
+    def _singular(
+        self, model: Model, state: State, found: Evidence, force: Array, move: Array, rest: Array
+    ) -> State:
+        """A proximal step can be short of the error by any factor, so only the residual tells.
+
+        It must be small beside the load: far out on a null direction, rounding swallows any force.
+        """
+        run, x, regularizer = self._run, state.x, model.regularizer
+        load = max(np.abs(force).max(), np.abs(force - model.system @ x).max())
+        left, largest = np.abs(rest).max(), np.abs(x).max()
+        has_stayed = largest <= 2 * np.abs(run.start).max()
+        is_rounding = left <= _NOISE * load or (
+            found.is_rounding and (has_stayed or left <= 1e-6 * load)
+        )
+        fits = is_rounding or (left <= run.tol * load and found.residual <= run.tol)
+        if fits and (self.fitting is None or state.residual < self.fitting.residual / 2):
+            found = found._replace(is_rounding=is_rounding, is_final=True, is_singular=True)
+            self.fitting = State(x, state.step, state.residual, x, evidence=found)
+        if self.fitting and np.abs(move).max() <= 4 * EPSILON * regularizer.amplification * largest:
+            return self.fitting
+        if found.is_rounding and regularizer.is_exhausted:
+            self.blur = _BLURRED
+        return state
+
+    def at_noise(self, model: Model, x: Array, force: Array, move: Array) -> State | None:
+        """If a tiny step does not help, A's values may be noisy. A long probe then decides."""
+        run, space = self._run, self._space
+        error, size = space.norm(move), space.norm(x)
+        noise = _NOISE * max(size, space.norm(run.start))
+        if model.is_singular or model.weight or error > max(run.tol * size, noise):
+            return None
+        found, balance = (
+            examined(run, x, max(run.tol, noise / (size or 1))),
+            model.balance(x, force),
+        )
+        error = max(error, found.error)
+        evidence = Evidence(
+            error, size, found.residual, error <= noise, error <= noise, reaction=balance.reaction
+        )
+        return State(x, model.step, self.bound(balance.rest), x, evidence=evidence)
+
+    def _residual(self, x: Array, force: Array, balance: Balance) -> float:
+        """Itself, or a bound where the projection would cost a solve."""
+        if self._space.weights is None and balance.reaction is not None:
+            return self.bound(balance.rest)
+        return self._space.distance(x, self._run.project(x - self._space.riesz(force)))
+
+    def _measured(self, move: Array, x: Array) -> tuple[float, float]:
+        """The norms of both, or bounds that spare assembling the Gram matrix where they suffice."""
+        if self._space.weights is None:
+            # The root of the most basis functions that meet in a cell.
+            error, size = 8 * weighted_norm(move, self._gram), weighted_norm(x, self._below_gram)
+            if error <= self._run.tol * size:
+                return error, size
+        return self._space.norm(move), self._space.norm(x)

@@ -1,0 +1,100 @@
+"""Starts from coarser levels.
+
+A free boundary moves one cell in each active-set step. From the solution one level down, only a
+few cells are left to go.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from funcvi.problems.problem import Problem, require_problem
+from funcvi.sets.base import ProjectionError, constraints_of
+from funcvi.sets.complementarity import BoundedSystem
+from spaces.checks import Array, Mask, Sparse
+from spaces.functions import FunctionSpace
+from spaces.linear.sparse import multigrid
+from spaces.linear.systems import SparseSystem
+
+#: Up to this size, all the steps cost less than loading the multigrid library.
+_FEW_UNKNOWNS = 500
+_COARSEST, _SWEEPS = 40, 6
+
+
+def _in_contact(x: Array, bound: Array | float, share: Array) -> Array:
+    """At the bound wherever all the coarse neighbours are, which interpolation would lose."""
+    return np.where((share > 1 - 1e-9) & np.isfinite(bound), bound, x)
+
+
+def from_coarser(problem: Problem, solution_of: Callable[[Problem], Array]) -> Array | None:
+    """The solution of the user's ``coarser`` problem on this mesh."""
+    coarser, space = problem.coarser, problem.space
+    if coarser is None:
+        return None
+    coarser = require_problem(coarser() if callable(coarser) else coarser, "coarser")
+    coarse = coarser.space
+    if not (isinstance(coarse, FunctionSpace) and isinstance(space, FunctionSpace)):
+        raise ValueError("coarser needs spaces of functions on a mesh")
+    if coarse.dim >= space.dim:
+        raise ValueError("coarser must give the same kind of problem with fewer unknowns")
+    y = solution_of(coarser)
+    if space.elements.nodes is None:
+        return coarse.transfer(y, space)
+    probe = coarse.elements.probe(space.nodes, extrapolate=True)
+    x, zero = probe @ coarse.with_boundary(y), coarse.with_boundary(0 * y)
+    here, there = constraints_of(problem.constraint), constraints_of(coarser.constraint)
+    if here and there:
+        for bound, coarse_bound in ((here.lower, there.lower), (here.upper, there.upper)):
+            touching = probe @ (coarse.with_boundary(1.0 * (y == coarse_bound)) - zero)
+            x = _in_contact(x, bound, 1 - np.abs(touching - 1))
+    return np.asarray(x)
+
+
+def algebraic_start(
+    problem: BoundedSystem, x: Array, force: Array, components: int
+) -> tuple[Array, Array]:
+    """A better x with its force, from the levels of algebraic multigrid for a sparse matrix."""
+    assert isinstance(problem.system, SparseSystem)
+    matrix = problem.system.matrix
+    is_bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
+    if x.size <= _FEW_UNKNOWNS or not is_bounded or not np.all(matrix.diagonal() > 0):
+        return x, force
+    if components > 1:  # each is coarsened on its own
+        entries = sparse.coo_array(matrix)
+        entries.data = entries.data * (entries.row % components == entries.col % components)
+        matrix = sparse.csr_array(entries)
+        matrix.eliminate_zeros()
+    with contextlib.suppress(np.linalg.LinAlgError, ProjectionError, RuntimeError, ValueError):
+        levels = multigrid(matrix, coarsest=_COARSEST).levels[:-1]
+        return _nested(problem, x, force, [(level.P, level.splitting) for level in levels])
+    return x, force
+
+
+def _nested(
+    problem: BoundedSystem, x: Array, force: Array, levels: list[tuple[Sparse, Mask]]
+) -> tuple[Array, Array]:
+    """``levels`` holds each prolongation, and which of the unknowns the coarser level keeps."""
+    if not levels or not 0 < levels[0][0].shape[1] < x.size:
+        return x, force
+    assert isinstance(problem.system, SparseSystem)
+    (prolongation, kept), matrix = levels[0], problem.system.matrix
+    # What is too rough for the coarser level, such as a jump to the boundary values, goes first.
+    for _ in range(2):
+        move = np.where(kept, 0.0, -np.minimum(1 / matrix.diagonal(), 2 / problem.scales) * force)
+        x, force = x + move, force + matrix @ move
+    lower, upper = ((bound - x)[kept] for bound in (problem.lower, problem.upper))
+    modes = None if problem.system.modes is None else problem.system.modes[kept]
+    galerkin = SparseSystem(prolongation.T @ matrix @ prolongation, modes=modes)
+    coarse = BoundedSystem(galerkin, lower, upper)
+    start = _nested(coarse, np.zeros(lower.size), prolongation.T @ force, levels[1:])
+    move = coarse.solve(*start, rough=True)
+    y, total = x + prolongation @ move, prolongation @ np.ones(move.size)
+    for bound, coarse_bound in ((problem.lower, lower), (problem.upper, upper)):
+        touching = prolongation @ (1.0 * (move == coarse_bound))
+        y = _in_contact(y, bound, touching / np.where(total == 0, np.inf, total))
+    y = np.clip(y, problem.lower, problem.upper)
+    return problem.smoothed(y, force + matrix @ (y - x), _SWEEPS)

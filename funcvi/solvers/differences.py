@@ -1,0 +1,154 @@
+"""The derivative of a plain function, from its values at feasible points alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from funcvi.runs.run import Run
+from funcvi.sets.base import constraints_of
+from spaces.checks import EPSILON, Array, Indices
+from spaces.linear.choice import SMALL
+from spaces.linear.matrix import Matrix, Products
+
+#: The relative step of first-order differences: about the root of the rounding unit.
+_STEP = 1e-7
+
+
+class Differences:
+    """An affine function is differenced over long steps, which lose no digits."""
+
+    def __init__(self, run: Run, force: Callable[[Array], Array]) -> None:
+        self._space, self._force, self._feasible = run.space, force, run.project
+        self._random, terms = np.random.default_rng(0), constraints_of(run.problem.constraint)
+        self._bounds = None if terms is None else (terms.lower, terms.upper)
+        self._is_box = terms is not None and not (terms.cuts or terms.balls)
+        if terms is not None and self._is_box:
+            self._feasible = lambda x: np.clip(x, terms.lower, terms.upper)
+        #: Until the function is seen not to be.
+        self.may_be_affine = True
+        self._tested: tuple[Array | None, float] = None, 1.0
+
+    def inward(self, x: Array) -> Array:
+        """A move that keeps each coefficient within its bounds."""
+        reach = float(np.abs(x).max()) or 1.0
+        if self._bounds is None:
+            return self._deep_point(x, reach)[0] - x
+        return self._room(x, np.full(x.size, 1e-4 * reach))
+
+    def reach(self, x: Array, force: Array) -> float:
+        """The size that steps are relative to. Finding it shows whether the function is affine."""
+        size = float(np.abs(x).max()) or 1.0
+        if self.may_be_affine and self._tested[0] is not x:
+            self._tested = x, self._affine_reach(x, force, size)
+        return self._tested[1] if self.may_be_affine else size
+
+    def matrix(self, x: Array, force: Array) -> Matrix:
+        reach = self.reach(x, force)
+        if self._is_box and x.size <= SMALL:
+            return Matrix(x.size, entries=self._columns(x, force, reach))
+        return self._along_chords(x, reach)
+
+    def _value(self, x: Array) -> Array:
+        """A probe may go where the iterates would not, so a refusal must not end the run."""
+        try:
+            return self._force(x)
+        except (ValueError, ArithmeticError):
+            return np.full_like(x, np.nan)
+
+    def _signs(self) -> Array:
+        return 2.0 * self._random.integers(2, size=self._space.dim) - 1
+
+    def _affine_reach(self, x: Array, force: Array, reach: float) -> float:
+        """A step over which an affine function changes by a good part of its value."""
+        longer, size = reach, np.abs(force).max()
+        for _ in range(3):
+            move = longer * self._signs() * self._random.uniform(0.25, 0.5, x.size)
+            ends = [self._feasible(x + move), self._feasible(x - move)]
+            first, second = (self._value(end) for end in ends)
+            bend = self._value((x + ends[0] + ends[1]) / 3) - (force + first + second) / 3
+            change = max(np.abs(first - force).max(), np.abs(second - force).max())
+            if not np.abs(bend).max() <= 1e-11 * change + 16 * EPSILON * size:
+                self.may_be_affine = False
+                return reach
+            if change >= 1e-3 * size or np.abs(ends[0] - ends[1]).max() < 0.1 * longer:
+                break
+            longer *= size / max(change, 1e-9 * size)
+        return longer
+
+    def _room(self, x: Array, steps: Array) -> Array:
+        """The steps, turned or shortened where a bound is in the way."""
+        assert self._bounds is not None
+        down, up = x - self._bounds[0], self._bounds[1] - x
+        return np.where(
+            (up >= steps) | (up >= down), np.minimum(steps, up), -np.minimum(steps, down)
+        )
+
+    def _columns(self, x: Array, force: Array, reach: float) -> Array:
+        columns = np.zeros((x.size, x.size))
+
+        def fill(steps: Array, which: Indices) -> None:
+            moved = self._feasible(x + self._room(x, steps))
+            for j in which[moved[which] != x[which]]:
+                y = x.copy()
+                y[j] = moved[j]
+                columns[j] = (self._value(y) - force) / (moved[j] - x[j])
+
+        if self.may_be_affine:
+            fill(np.full(x.size, reach), np.arange(x.size))
+            return columns.T
+        # Each unknown may have a unit of its own, so a step starts from its own value.
+        steps = _STEP * np.where(x == 0, reach, np.abs(x))
+        fill(steps, np.arange(x.size))
+        for _ in range(2):
+            noise = EPSILON * (np.abs(force) + np.abs(x) @ np.abs(columns))
+            changes = np.abs(columns) * steps[:, None]
+            digits = np.divide(changes, noise, out=np.zeros_like(changes), where=noise > 0)
+            growth = 1e8 / np.maximum(digits.max(axis=1), 1.0)
+            longer = np.minimum(growth * steps, 1e-3 * reach)
+            lost = np.flatnonzero(longer > 100 * steps)
+            steps[lost] = longer[lost]
+            fill(steps, lost)
+        return columns.T
+
+    def _deep_point(self, x: Array, reach: float) -> tuple[Array, float]:
+        """A point inside the set, as far as it has an inside, and the room on all sides of it."""
+        centre, room = x, reach
+        for _ in range(8):
+            moves = [room * self._signs(), np.full(x.size, room)]
+            ends = np.array([[self._feasible(centre + s * m) for s in (1, -1)] for m in moves])
+            if np.abs(ends.mean(axis=1) - centre).max() <= 1e-9 * room and room < reach:
+                break
+            centre, room = ends.mean(axis=(0, 1)), room / 8
+        return centre, room / 2
+
+    def _along_chords(self, x: Array, reach: float) -> Matrix:
+        """The segment from x to any feasible point is feasible, whatever the set."""
+        space, (centre, room) = self._space, self._deep_point(x, reach)
+        share = 1.0 if self.may_be_affine else min(_STEP * reach / room, 1.0)
+        base = self._value(x + share * (centre - x))
+
+        def moved(v: Array) -> tuple[Array, float]:
+            length = room / (np.abs(v).max() or room)
+            return self._feasible(centre + length * v), length
+
+        def product(v: Array) -> Array:
+            end, length = moved(v)
+            point = end if share == 1 else x + share * (end - x)
+            return (self._value(point) - base) / (share * length)
+
+        def tangential(v: Array) -> Array:
+            end, length = moved(v)
+            return (end - centre) / length
+
+        trial = self._signs()
+        if np.abs(tangential(trial) - trial).max() <= 1e-6:
+            return Matrix(x.size, implicit=(Products(product, None),))
+        # Across a flat set no slope can be measured and none matters, so take a typical one.
+        slope = space.norm(space.riesz(product(trial))) / space.norm(trial)
+
+        def completed(v: Array) -> Array:
+            return space.dual(tangential(space.riesz(product(v))) + slope * (v - tangential(v)))
+
+        return Matrix(x.size, implicit=(Products(completed, None),))

@@ -1,0 +1,235 @@
+"""The affine inequality that one Newton step solves, for sets with explicit constraints.
+
+The multipliers of linear constraints join the unknowns, so that only bounds remain. A ball's
+multiplier adds to the matrix, and is the root of a scalar equation.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from funcvi.runs.run import Run
+from funcvi.runs.verdict import ROUNDING
+from funcvi.sets.base import Constraints
+from funcvi.sets.complementarity import BoundedSystem
+from funcvi.sets.dual import Cuts, root
+from funcvi.solvers.coarse import algebraic_start
+from spaces.checks import EPSILON, Array
+from spaces.linear.choice import DENSE_LIMIT, shifted, system_for
+from spaces.linear.matrix import Matrix
+from spaces.linear.proximal import Regularizer
+from spaces.linear.systems import BorderedSystem, SparseSystem, System
+
+
+class Balance(NamedTuple):
+    """A force, as the part that the set does not take up, and that which its bounds do."""
+
+    rest: Array
+    reaction: Array | None
+    #: Whether the rest is no more than the rounding of the terms that make it up.
+    is_rounding: bool
+
+
+class Model(ABC):
+    """The inequality for a force plus (matrix + weight·Gram)·(y − x), for any x and force."""
+
+    #: That of the latest solve.
+    regularizer: Regularizer
+
+    def __init__(self, run: Run, matrix: Matrix, x: Array, force: Array) -> None:
+        self._run, self._space, self._matrix = run, run.space, matrix
+        self._plain = self.system = system_for(matrix, run.space)
+        self._gram = run.space.gram_diagonals[0]
+        if not np.isfinite(self._plain.scales).all():
+            raise np.linalg.LinAlgError("the derivative is not finite")
+        # Where A is constant, the slope at which its value would move x by its own size.
+        self._idle_slope = np.abs(force / self._gram).max() / (np.abs(x).max() or 1.0) or 1.0
+        self.regularize(0.0)
+
+    def regularize(self, weight: float) -> None:
+        self.system, self.weight = shifted(self._plain, self._matrix, self._space, weight), weight
+        self.scales = self._scales_of(self.system)
+
+    def _scales_of(self, system: System) -> Array:
+        if system.scales.all():
+            return system.scales
+        slopes = (system.scales / self._gram)[system.scales > 0]
+        typical = np.median(slopes) if slopes.size else self._idle_slope
+        return np.where(system.scales > 0, system.scales, typical * self._gram)
+
+    def _is_rounding(self, rest: Array, x: Array, force: Array) -> bool:
+        terms = self._plain.scales * np.abs(x).max() + np.abs(force)
+        return bool(np.all(np.abs(rest) <= ROUNDING * terms))
+
+    @property
+    def is_singular(self) -> bool:
+        return self.regularizer.shift > 0
+
+    @property
+    def step(self) -> float:
+        """One over a typical slope."""
+        return float(self._gram.sum() / self.scales.sum())
+
+    def force_at(self, y: Array, x: Array, force: Array) -> Array:
+        return force if y is x else force + self.system @ (y - x)
+
+    def solve(self, x: Array, force: Array, *, rough: bool = False) -> Array:
+        for y, _ in self.steps(x, force, rough=rough):
+            last = y
+        return last
+
+    def feasible(self, y: Array) -> Array:
+        """A point from ``steps``, moved into the set if rounding has left it outside."""
+        return y
+
+    @abstractmethod
+    def steps(
+        self, x: Array, force: Array, *, rough: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        """A point and the unbalanced force near it for each linear solve; the last one solves."""
+
+    @abstractmethod
+    def balance(self, x: Array, force: Array) -> Balance:
+        """With the multipliers of the latest solution."""
+
+    @abstractmethod
+    def sharpen(self) -> bool:
+        """Lengthen the proximal steps on a singular matrix, if that can be done."""
+
+
+class ExplicitModel(Model):
+    """For bounds, linear constraints and at most one ball."""
+
+    def __init__(
+        self, run: Run, matrix: Matrix, x: Array, force: Array, terms: Constraints, is_cold: bool
+    ) -> None:
+        size, space = x.size, run.space
+        self._ball, self._pressure, self._is_cold = next(iter(terms.balls), None), 0.0, is_cold
+        none = Cuts(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
+        cuts = Cuts.joined([none, *terms.cuts])
+        self._rows = np.reshape([space.dual(normal) for normal in cuts.normals], (-1, size))
+        self._offsets, self._equal = cuts.offsets, cuts.equalities
+        self._multipliers: Array = np.zeros(cuts.offsets.size)
+        self._lower = np.append(
+            np.broadcast_to(terms.lower, size), np.where(self._equal, -np.inf, 0)
+        )
+        self._upper = np.append(np.broadcast_to(terms.upper, size), np.inf + self._multipliers)
+        inside = (terms.lower < x) & (x < terms.upper)
+        if self._equal.any() and inside.any():
+            normals = self._rows[self._equal][:, inside].T
+            self._multipliers[self._equal] = np.linalg.lstsq(normals, -force[inside], rcond=None)[0]
+        if 20 * len(self._rows) > size and size + len(self._rows) <= DENSE_LIMIT:
+            matrix = Matrix(size, entries=matrix.dense())  # one solve for each row would cost more
+        super().__init__(run, matrix, x, force)
+
+    def regularize(self, weight: float) -> None:
+        super().regularize(weight)
+        self._problem, self._units = self._bounded(self.system)
+        self.regularizer = self._problem.regularizer
+
+    def sharpen(self) -> bool:
+        return self._problem.sharpen()
+
+    def _bounded(self, system: System) -> tuple[BoundedSystem, Array]:
+        """The problem in x and the multipliers, and the factors that give these the units of x."""
+        scales = self._scales_of(system)
+        if not self._rows.size:
+            return BoundedSystem(system, self._lower, self._upper, scales), self._multipliers
+        scales = np.maximum(scales, 1e-2 * self._idle_slope * self._gram)
+        units = 1 / np.abs(self._rows / scales).max(axis=1)
+        bordered = BorderedSystem(system, units[:, None] * self._rows, scales)
+        return BoundedSystem(bordered, self._lower, self._upper), units
+
+    def _extended(self, x: Array, force: Array, units: Array) -> tuple[Array, Array]:
+        if not self._rows.size:
+            return x, force
+        slack = units * (self._offsets - self._rows @ x)
+        pushed = force + self._multipliers @ self._rows
+        return np.append(x, self._multipliers / units), np.append(pushed, slack)
+
+    def _unheld(self, x: Array, force: Array) -> Array:
+        slack, lower, upper = 16 * EPSILON * np.abs(x).max(), self._lower, self._upper
+        held = np.where(force > 0, x <= lower[: x.size] + slack, x >= upper[: x.size] - slack)
+        return np.where(held, 0.0, force)
+
+    def steps(
+        self, x: Array, force: Array, *, rough: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        if self._ball is not None:
+            yield self._in_ball(x, force, *self._ball), force
+            return
+        problem, size = self._problem, x.size
+        z, pull = self._extended(x, force, self._units)
+        if self._is_cold and isinstance(problem.system, SparseSystem):
+            z, pull = algebraic_start(problem, z, pull, getattr(self._space, "components", 1))
+        self._is_cold = False
+        if isinstance(problem.system, SparseSystem) and not rough:
+            z, pull = problem.smoothed(z, pull, 3)
+        for y, there in problem.steps(z, pull, rough=rough):
+            yield y[:size], self._unheld(y[:size], there[:size])
+        self._multipliers, self.regularizer = y[size:] * self._units, problem.regularizer
+
+    def _in_ball(self, x: Array, force: Array, centre: Array | float, radius: float) -> Array:
+        space, outward, latest = self._space, self._space.dual(x - centre), x
+
+        @functools.cache
+        def solved(pressure: float) -> tuple[Array, Array, Regularizer]:
+            nonlocal latest
+            system = shifted(self._plain, self._matrix, space, self.weight + pressure)
+            problem, units = self._bounded(system) if pressure else (self._problem, self._units)
+            pull = force + pressure * outward + system @ (latest - x)
+            z = problem.solve(*self._extended(latest, pull, units))
+            self._multipliers = z[x.size :] * units
+            if space.norm(z[: x.size] - centre) <= 2 * radius:
+                latest = z[: x.size]
+            return z[: x.size], self._multipliers, problem.regularizer
+
+        def excess(pressure: float) -> float:
+            """Nearly linear in the pressure."""
+            value = 1 - radius / (space.norm(solved(pressure)[0] - centre) or EPSILON * radius)
+            return 0.0 if abs(value) <= 2 * EPSILON else value
+
+        low = high = self._pressure
+        if high == 0 and excess(0.0) > 0:
+            low = high = space.norm(space.riesz(force)) / radius or self._idle_slope
+        for factor in (1.001, 1.1, 4, 1e2, 1e4, 1e8, 1e16, math.inf):
+            if excess(high) > 0 and factor < math.inf:
+                low, high = high, high * factor
+            elif low > 0 > excess(low):
+                low, high = low / factor, low
+        if excess(high) > 0:
+            raise np.linalg.LinAlgError("no pressure holds the step within the ball")
+        self._pressure = root(excess, low, high) if excess(low) > 0 else low
+        y, self._multipliers, self.regularizer = solved(self._pressure)
+        return y
+
+    def _beyond(self, x: Array) -> tuple[Array, Array]:
+        """How far x lies beyond each constraint other than a bound, and the rounding of that."""
+        beyond, terms = (
+            self._rows @ x - self._offsets,
+            np.abs(self._rows).sum(axis=1) * np.abs(x).max(),
+        )
+        if self._ball is not None:
+            beyond = np.append(beyond, self._space.norm(x - self._ball[0]) - self._ball[1])
+            terms = np.append(terms, self._space.norm(x) + self._ball[1])
+        return beyond, EPSILON * terms
+
+    def feasible(self, y: Array) -> Array:
+        beyond, rounding = self._beyond(y)
+        outside = np.where(np.append(self._equal, [False] * bool(self._ball)), abs(beyond), beyond)
+        return self._run.project(y) if np.any(outside > 8 * rounding) else y
+
+    def balance(self, x: Array, force: Array) -> Balance:
+        beyond, rounding = self._beyond(x)
+        is_tight = beyond >= -1e4 * rounding
+        pushed = force + (self._multipliers * is_tight[: self._equal.size]) @ self._rows
+        if self._ball is not None and is_tight[-1]:
+            pushed += self._pressure * self._space.dual(x - self._ball[0])
+        rest = self._unheld(x, pushed)
+        return Balance(rest, pushed - rest, self._is_rounding(rest, x, force))

@@ -1,0 +1,202 @@
+"""The choice of a way to solve with a matrix, from its structure as told or as discovered."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spaces.checks import EPSILON, Array, Mask
+from spaces.linear.matrix import Factors, Matrix, Product
+from spaces.linear.semiseparable import Samples, SemiseparableSystem
+from spaces.linear.systems import (
+    DenseSystem,
+    LowRankSystem,
+    ShiftedSystem,
+    Solver,
+    SparseSystem,
+    System,
+)
+from spaces.memory import memory_limit
+
+if TYPE_CHECKING:
+    from spaces.space import Space
+
+#: Up to the first size a dense matrix is the cheapest form, and up to the second a possible one.
+SMALL, DENSE_LIMIT = 400, 4000
+_SKETCHED_RANK = 128
+_SEMISEPARABLE_RANKS = (8, 20, 36, 56)
+#: A Krylov method that needs more steps than the first is slow; it gives up after the second.
+_QUICK, _MOST_KRYLOV_STEPS = 30, 1500
+
+
+def system_for(matrix: Matrix, space: Space) -> System:
+    """A matrix of functionals on ``space``, or a close approximation, ready for solves."""
+    size, is_dense = matrix.size, isinstance(matrix.entries, np.ndarray)
+    if matrix.entries is None and not matrix.implicit:
+        diagonal = np.zeros(size) if matrix.diagonal is None else matrix.diagonal
+        return LowRankSystem(diagonal, matrix.low_rank)
+    if not (is_dense or matrix.low_rank or matrix.implicit):
+        return SparseSystem(matrix.local(), modes=space.rigid_motions)
+    if is_dense or size <= SMALL:
+        return DenseSystem(matrix.dense())
+    probed = _Probed(matrix, space)
+    if system := probed.sketched():
+        return system
+    krylov = KrylovSystem(matrix, space, probed.scales)
+    if krylov.is_quick():
+        return krylov
+    if system := probed.semiseparable():
+        return system
+    return DenseSystem(matrix.dense()) if size <= DENSE_LIMIT else krylov
+
+
+def shifted(system: System, matrix: Matrix, space: Space, weight: float) -> System:
+    """The ``system`` for ``matrix``, plus ``weight`` times the Gram matrix."""
+    if weight == 0:
+        return system
+    if isinstance(system, DenseSystem):
+        return DenseSystem(system.matrix + weight * space.gram_matrix.dense())
+    if space.weights is None:
+        return system_for(matrix + weight * space.gram_matrix, space)
+    return ShiftedSystem(system, weight * space.weights)
+
+
+class _Probed:
+    """Looks for structure in products with a matrix, scaled as if the basis were orthonormal."""
+
+    def __init__(self, matrix: Matrix, space: Space) -> None:
+        self._matrix, self._space = matrix, space
+        self._roots, self._random = np.sqrt(space.gram_diagonals[0]), np.random.default_rng(0)
+        self._product = self._scaled(matrix)
+        x = self._unit()
+        y = self._product(x)
+        self._norm = float(np.linalg.norm(y))
+        y /= self._norm or 1.0
+        # A smooth direction as well, since an integral operator nearly ignores a random one.
+        z = self._unit() + y + self._roots / np.linalg.norm(self._roots)
+        image = self._product(z)
+        lopsided = abs(x @ image - self._norm * (y @ z))
+        self._is_symmetric = lopsided <= 1e-6 * self._norm
+        self._norm = max(self._norm, float(np.linalg.norm(image) / np.linalg.norm(z)))
+        self.scales = self._norm * self._roots**2
+        if (local := matrix.local()) is not None:
+            rest = Matrix(matrix.size, low_rank=matrix.low_rank, implicit=matrix.implicit)
+            share = float(np.linalg.norm(self._scaled(rest)(z)))
+            self.scales = abs(local).sum(axis=1) + share * self._roots**2
+
+    def _scaled(self, matrix: Matrix) -> Product:
+        return lambda x: matrix @ (x / self._roots) / self._roots
+
+    def _unit(self) -> Array:
+        x = self._random.standard_normal(self._matrix.size)
+        return np.asarray(x / np.linalg.norm(x))
+
+    def _fits(self, vectors: int) -> bool:
+        return 8.0 * vectors * self._matrix.size < memory_limit() / 2
+
+    def sketched(self) -> System | None:
+        """A multiple of the identity plus a low rank, by the Lanczos method, if it is that."""
+        if not (self._is_symmetric and self._fits(3 * _SKETCHED_RANK)):
+            return None
+        basis = np.empty((_SKETCHED_RANK, self._matrix.size))
+        core, x, is_fresh = np.zeros((_SKETCHED_RANK,) * 2), self._unit(), True
+        for k in range(_SKETCHED_RANK):
+            for _ in range(2):
+                x = x - (basis[:k] @ x) @ basis[:k]
+            basis[k] = x / np.linalg.norm(x)
+            x = self._product(basis[k])
+            core[k, : k + 1] = core[: k + 1, k] = basis[: k + 1] @ x
+            x -= core[k, : k + 1] @ basis[: k + 1]
+            rest, norm = np.linalg.norm(x), np.abs(core).max()
+            is_closed = rest <= 1e-4 * abs(core[k, k]) + 16 * EPSILON * norm
+            if is_closed and is_fresh:
+                level = core[k, k] if abs(core[k, k]) > 16 * EPSILON * norm else 0.0
+                rows = basis[: k + 1] * self._roots
+                term = Factors(rows, core[: k + 1, : k + 1] - level * np.eye(k + 1), rows)
+                return LowRankSystem(level * self._roots**2, (term,))
+            if k >= 16 and rest > norm * EPSILON ** (k / _SKETCHED_RANK):
+                break  # behind the decay that would end in time
+            x, is_fresh = (self._unit(), True) if is_closed else (x, False)
+        return None
+
+    def semiseparable(self) -> System | None:
+        order, transposed = self._space.along_line, self._matrix.transposed()
+        if order is None or not (self._is_symmetric or transposed):
+            return None
+        backward = None if self._is_symmetric or not transposed else self._scaled(transposed)
+        samples, x = Samples(self._product, backward, order), self._unit()
+        image, best = self._product(x), None
+        for rank in _SEMISEPARABLE_RANKS:
+            if not self._fits(60 * rank):
+                break
+            system = SemiseparableSystem(samples, rank, self._roots, self.scales)
+            misfit = self._roots * image - system @ (x / self._roots)
+            if np.linalg.norm(misfit / self._roots) <= 16 * EPSILON * self._norm:
+                return system
+            with contextlib.suppress(np.linalg.LinAlgError):
+                error = self._roots * system.solver(np.ones(x.size, bool))(misfit, rtol=1.0)
+                if np.linalg.norm(error) <= 3e-3:  # Newton's method regains the rest
+                    return system
+                best = system if np.linalg.norm(error) <= 0.1 else best
+        return best
+
+
+class KrylovSystem(System):
+    """Solved by GMRES, preconditioned with the stored part, or else with the Gram matrix."""
+
+    def __init__(self, matrix: Matrix, space: Space, scales: Array) -> None:
+        self._matrix, self.scales = matrix, scales
+        stored = replace(matrix, low_rank=(), implicit=())
+        gram = float(np.median(scales / space.gram_diagonals[0])) * space.gram_matrix
+        # A little of the Gram matrix keeps a singular stored part from doing harm.
+        stored = gram if stored.local() is None else stored + 1e-8 * gram
+        self._stored = system_for(stored, space)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def is_quick(self) -> bool:
+        rhs = self.scales * np.random.default_rng(0).standard_normal(self.scales.size)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            self.solver(np.ones(rhs.size, bool), steps=_QUICK)(rhs, rtol=1e-6)
+            return True
+        return False
+
+    def solver(
+        self, free: Mask, shift: Array | None = None, steps: int = _MOST_KRYLOV_STEPS
+    ) -> Solver:
+        part = self._matrix.principal(np.flatnonzero(free)) + Matrix(int(free.sum()), shift)
+        return Gmres(part.__matmul__, self._stored.solver(free, shift), steps)
+
+
+class Gmres:
+    is_direct = False
+
+    def __init__(self, product: Product, preconditioner: Product, steps: int) -> None:
+        self._product, self._preconditioner, self._steps = product, preconditioner, steps
+
+    def __call__(self, rhs: Array, *, rtol: float = 0.0, atol: float = 0.0) -> Array:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        start = self._preconditioner(rhs)
+        size = np.abs(start).max(initial=0.0)
+        if rtol >= 1 or not 0 < size < np.inf:
+            return start
+        both = LinearOperator(
+            (rhs.size,) * 2, lambda x: self._preconditioner(self._product(x)), dtype=np.float64
+        )
+        restart = min(self._steps, 100)
+        # Differences of a function carry no more digits than this; Newton's method adds the rest.
+        x, failed = gmres(
+            both,
+            start / size,
+            rtol=max(rtol, 1e-6),
+            restart=restart,
+            maxiter=self._steps // restart,
+        )
+        if failed:
+            raise np.linalg.LinAlgError("the Krylov method did not converge")
+        return np.asarray(size * x)

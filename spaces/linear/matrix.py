@@ -1,0 +1,154 @@
+"""Square matrices that remember their structure through sums and products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from spaces.checks import Array, Indices
+
+Product: TypeAlias = Callable[[Array], Array]
+
+
+class Factors(NamedTuple):
+    """The matrix leftᵀ·core·right, with a few long rows in ``left`` and ``right``."""
+
+    left: Array
+    core: Array
+    right: Array
+
+
+class Products(NamedTuple):
+    """A matrix known by its products alone, and perhaps by those of its transpose."""
+
+    forward: Product
+    backward: Product | None
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The sum of a diagonal, stored entries, terms of low rank, and implicit terms."""
+
+    size: int
+    diagonal: Array | None = None
+    #: A sparse or a dense matrix.
+    entries: Any = None
+    low_rank: tuple[Factors, ...] = ()
+    implicit: tuple[Products, ...] = ()
+
+    def __matmul__(self, x: Array) -> Array:
+        total = np.zeros(self.size) if self.diagonal is None else self.diagonal * x
+        if self.entries is not None:
+            total += self.entries @ x
+        for left, core, right in self.low_rank:
+            total += (core @ (right @ x)) @ left
+        for term in self.implicit:
+            total += term.forward(x)
+        return total
+
+    def __add__(self, other: Matrix) -> Matrix:
+        return Matrix(
+            self.size,
+            _sum(self.diagonal, other.diagonal),
+            _sum(self.entries, other.entries),
+            self.low_rank + other.low_rank,
+            self.implicit + other.implicit,
+        )
+
+    def __rmul__(self, factor: float) -> Matrix:
+        if factor == 1:
+            return self
+
+        def scaled(product: Product) -> Product:
+            return lambda x: factor * product(x)
+
+        return Matrix(
+            self.size,
+            None if self.diagonal is None else factor * self.diagonal,
+            None if self.entries is None else factor * self.entries,
+            tuple(Factors(left, factor * core, right) for left, core, right in self.low_rank),
+            tuple(Products(scaled(f), b and scaled(b)) for f, b in self.implicit),
+        )
+
+    def transposed(self) -> Matrix | None:
+        """None if an implicit term has no transpose."""
+        implicit = tuple(Products(b, f) for f, b in self.implicit if b is not None)
+        if len(implicit) < len(self.implicit):
+            return None
+        entries = None if self.entries is None else self.entries.T
+        low_rank = tuple(Factors(right, core.T, left) for left, core, right in self.low_rank)
+        return Matrix(self.size, self.diagonal, entries, low_rank, implicit)
+
+    def local(self) -> Any:
+        """The diagonal and the stored entries as one matrix, or None if there are neither."""
+        if self.diagonal is None:
+            return self.entries
+        return _sum(sparse.csr_array(sparse.diags(self.diagonal)), self.entries)
+
+    def dense(self) -> Array:
+        total = np.zeros((self.size, self.size))
+        if self.diagonal is not None:
+            np.fill_diagonal(total, self.diagonal)
+        if self.entries is not None:
+            total += self.entries.toarray() if sparse.issparse(self.entries) else self.entries
+        for left, core, right in self.low_rank:
+            total += left.T @ (core @ right)
+        for term in self.implicit:
+            total += np.array([term.forward(unit) for unit in np.eye(self.size)]).T
+        return total
+
+    def principal(self, kept: Indices) -> Matrix:
+        """The rows and columns with these indices."""
+
+        def cut(product: Product) -> Product:
+            def on_kept(x: Array) -> Array:
+                whole = np.zeros(self.size)
+                whole[kept] = x
+                return product(whole)[kept]
+
+            return on_kept
+
+        return Matrix(
+            kept.size,
+            None if self.diagonal is None else self.diagonal[kept],
+            None if self.entries is None else self.entries[kept][:, kept],
+            tuple(Factors(a[:, kept], core, b[:, kept]) for a, core, b in self.low_rank),
+            tuple(Products(cut(f), b and cut(b)) for f, b in self.implicit),
+        )
+
+
+def _sum(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else first + second
+
+
+def composed(outer: Matrix, inner: Matrix, weights: Array | None, riesz: Product) -> Matrix:
+    """outer·G⁻¹·inner, for a Gram matrix G that ``riesz`` inverts, with ``weights`` if diagonal."""
+    size, first, second = outer.size, outer.local(), inner.local()
+    both_local = first is not None and second is not None
+    if outer.implicit or inner.implicit or (both_local and weights is None):
+        back, front = outer.transposed(), inner.transposed()
+        backward = (lambda x: front @ riesz(back @ x)) if back and front else None
+        return Matrix(size, implicit=(Products(lambda x: outer @ riesz(inner @ x), backward),))
+
+    def represented(rows: Array) -> Array:
+        if weights is None:
+            return np.reshape([riesz(row) for row in rows], rows.shape)
+        return rows / weights
+
+    terms = []
+    for left, core, right in outer.low_rank:
+        rows = represented(right)
+        terms += [Factors(left, core @ (rows @ a.T) @ c, b) for a, c, b in inner.low_rank]
+        if second is not None:
+            scaled = rows * second.diagonal() if inner.entries is None else rows @ second
+            terms.append(Factors(left, core, scaled))
+    if first is not None:
+        terms += [Factors(represented(a) @ first.T, c, b) for a, c, b in inner.low_rank]
+    if not both_local or weights is None:
+        return Matrix(size, low_rank=tuple(terms))
+    entries = first @ (sparse.csr_array(sparse.diags(1 / weights)) @ second)
+    return Matrix(size, entries=entries, low_rank=tuple(terms))

@@ -1,0 +1,300 @@
+"""The default method on ill-conditioned, singular and badly scaled problems."""
+
+import numpy as np
+import pytest
+import skfem
+from cases import (
+    KERNELS,
+    LAPLACE,
+    columns,
+    first_kind,
+    matrix_game,
+    nonnegative_fit,
+    scaled_affine,
+    unit_square,
+)
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from skfem.helpers import dot, grad
+from skfem.models.elasticity import lame_parameters, linear_elasticity
+from support import graded, solve_qp
+
+import funcvi as fv
+
+plain_or_not = pytest.mark.parametrize(
+    "wrap", [lambda A: A, lambda A: lambda x: A(x)], ids=["operator", "lambda"]
+)
+
+
+class Nonnegative:
+    def project(self, x):
+        return np.maximum(x, 0)
+
+
+def assert_solved(problem, expected, within=1e-8, **options):
+    result, V = fv.solve(problem, **options), problem.space
+    assert result.converged
+    assert V.distance(result.x, expected) <= within * V.norm(expected)
+    assert result.error_estimate <= max(within, 1e-8) * V.norm(expected)
+    return result
+
+
+@pytest.mark.parametrize("share", [1e-4, 1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_nonnegative_first_kind_equations(kernel, share):
+    V, K, y, a = first_kind(kernel, 200, share)
+    A, expected = a + K.adjoint @ (K - y), nonnegative_fit(V, K, y, a)
+    assert 0 < np.count_nonzero(expected) < V.dim
+    for operator in (A, lambda x: A(x)):
+        for constraint in (fv.Box(V, 0), Nonnegative()):
+            within = max(1e-8, 1e-16 / share)
+            assert (
+                assert_solved(fv.Problem(V, operator, constraint), expected, within).iterations < 25
+            )
+
+
+@plain_or_not
+@pytest.mark.parametrize("kernel", ["gaussian", "green"])
+def test_the_same_beyond_the_size_of_dense_matrices(kernel, wrap):
+    V, K, y, a = first_kind(kernel, 600, 1e-8)
+    problem = fv.Problem(V, wrap(a + K.adjoint @ (K - y)), fv.Box(V, 0))
+    assert assert_solved(problem, nonnegative_fit(V, K, y, a), 3e-8).evaluations < 200
+
+
+@plain_or_not
+@pytest.mark.parametrize("cells", [32, 200])
+def test_a_small_residual_is_not_taken_for_a_small_error(cells, wrap):
+    V = fv.L2.interval(0, 1, cells, 2)
+    K, roots = fv.IntegralOperator(V, np.hypot), np.sqrt(V.weights)
+    y = V.discretize(lambda t: ((1 + t * t) ** 1.5 - t**3) / 3)
+    y += 1e-4 * np.random.default_rng(0).standard_normal(V.dim)
+    stacked = np.vstack([roots[:, None] * columns(K, V), 1e-5 * np.diag(roots)])
+    expected = np.linalg.lstsq(stacked, np.r_[roots * y, 0 * y], rcond=None)[0]
+    assert_solved(fv.Problem(V, wrap(1e-10 + K.adjoint @ (K - y))), expected)
+
+
+@plain_or_not
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("cells", [32, graded(300)], ids=["small", "graded"])
+def test_equations_need_no_monotonicity(cells, sign, wrap):
+    V = fv.L2.interval(0, 1, cells, 2)
+    A = 1 - 2 * fv.IntegralOperator(V, lambda t, s: 1.0)
+    assert_solved(fv.Problem(V, wrap(sign * A), rhs=sign), V.discretize(-1))
+    # x″ + 100x = 0 with x(0) = 1 and x′(1) = 0, past three eigenvalues.
+    A = 1 - 100 * fv.IntegralOperator(V, np.minimum)
+    wave = V.discretize(lambda t: np.cos(10 * (1 - t)) / np.cos(10))
+    assert_solved(fv.Problem(V, wrap(sign * A), rhs=sign), wave, 1e-5)
+
+
+@plain_or_not
+@pytest.mark.parametrize("cells", [100, 200])
+def test_volterra_equations(cells, wrap):
+    V = fv.L2.interval(0, 1, cells, 2)
+    K = fv.IntegralOperator(V, lambda t, s: np.cos(t - s), volterra=True)
+    assert_solved(fv.Problem(V, wrap(K), rhs=lambda t: t), V.discretize(lambda t: 1 + t * t / 2))
+    renewal = 1 - fv.IntegralOperator(V, lambda t, s: 14.0, volterra=True)
+    assert_solved(fv.Problem(V, wrap(renewal), rhs=1), V.discretize(lambda t: np.exp(14 * t)), 3e-7)
+
+
+@pytest.mark.parametrize(
+    "name", ["hertz", "rocket_car", "double_integrator", "deconvolution", "deblurring", "abel"]
+)
+def test_counts_at_most_double_on_a_fine_mesh(name):
+    problems = [getattr(fv.gallery, name)(cells) for cells in (64, 8192)]
+    coarse, fine = results = [fv.solve(problem) for problem in problems]
+    assert fine.iterations <= 2 * coarse.iterations
+    assert fine.evaluations <= 2 * coarse.evaluations
+    errors = [p.space.error(r.x, p.solution) for p, r in zip(problems, results, strict=True)]
+    assert errors[1] < errors[0] / 4
+
+
+@pytest.mark.parametrize("size", [20, 21])
+def test_skew_matrices(size):
+    B, V = np.random.default_rng(0).standard_normal((size, size)), fv.Euclidean(size)
+    result = fv.solve(fv.Problem(V, lambda x: (B - B.T) @ x), 1)
+    assert result.converged
+    assert np.abs((B - B.T) @ result.x).max() < 1e-12
+    assert ("singular" in result.message) == result.x.any() == bool(size % 2)
+
+
+@pytest.mark.parametrize("own_set", [False, True])
+@pytest.mark.parametrize("size", [10, 50, 80])
+def test_matrix_games(size, own_set):
+    problem, payoff, value = matrix_game(size, size, own_set)
+    rows, columns = np.split(fv.solve(problem).x, 2)
+    assert [(rows @ payoff).max(), (payoff @ columns).min()] == pytest.approx([value] * 2, abs=1e-9)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, lambda M: lambda x: M @ x])
+def test_unknowns_in_different_units(form):
+    V, matrix = fv.Euclidean(2), np.array([[2, 1e4], [1e4, 2e8]])
+    result = fv.solve(fv.Problem(V, form(matrix), fv.Box(V, 0), rhs=[5, 6e4]))
+    assert result.x == pytest.approx([4 / 3, 7e-4 / 3], rel=1e-10)
+
+
+def test_random_affine_problems_in_any_units():
+    for seed in range(300):
+        rng = np.random.default_rng([seed, 1])
+        problem, expected = scaled_affine(seed, *10 ** rng.uniform(-9, 9, 2), seed % 7 == 0)
+        assert_solved(problem, expected, 1e-7, x0=rng.integers(2), max_iter=500)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_units_do_not_change_the_iterations(seed):
+    counts = [
+        fv.solve(scaled_affine(seed, gain, unit, seed % 7 == 0)[0], unit * (seed % 2)).iterations
+        for gain, unit in ((1, 1), (1e9, 1), (1e-9, 1), (1, 1e9), (1, 1e-9))
+    ]
+    assert np.ptp(counts) <= 2
+
+
+@pytest.mark.parametrize("method", ["auto", "newton", "projection-contraction", "tseng"])
+def test_the_verdict_does_not_depend_on_the_start(method):
+    V = fv.Euclidean(2)
+    small = fv.Problem(V, lambda x: [1, 2] * x - 1e-9, lipschitz=4)
+    for start in (0, 1, 1e6):
+        assert fv.solve(small, start, method).x == pytest.approx([1e-9, 5e-10], rel=1e-7, abs=0)
+    line = fv.Problem(V, lambda x: (x[0] - x[1] - 1) * np.array([1, -1]), fv.Box(V, 0), lipschitz=4)
+    assert fv.solve(line, [8.9e7, 3.3e7], method).x @ [1, -1] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+@pytest.mark.parametrize("cells", [100, 120])
+def test_a_penalty_on_the_diagonal(cells, penalty):
+    basis = unit_square(cells)
+    V, springs = fv.H1(basis), np.zeros(basis.N)
+    springs[basis.get_dofs().all()] = penalty
+    load = skfem.LinearForm(lambda v, _: v).assemble(basis) + springs
+    A = fv.WeakForm(V, LAPLACE.assemble(basis) + sparse.diags(springs), load)
+    x = fv.solve(fv.Problem(V, A)).x
+    assert [x.min(), x.max()] == pytest.approx([1, 1.073667], abs=2e-6)
+
+
+def with_inclusion(cells, contrast):
+    V = fv.H1(unit_square(cells), dirichlet=0)
+    form = skfem.BilinearForm(
+        lambda u, v, w: np.where(np.hypot(*(w.x - 0.5)) < 0.2, contrast, 1) * dot(grad(u), grad(v))
+    )
+    return fv.Problem(V, fv.WeakForm(V, form, 1))
+
+
+@pytest.mark.parametrize("cells", [60, 120])
+def test_high_contrast_is_right_or_says_that_it_is_not(cells):
+    nearly_rigid = fv.solve(with_inclusion(cells, 1e6)).x
+    assert_solved(with_inclusion(cells, 1e10), nearly_rigid, 1e-3)
+    with pytest.warns(fv.ConvergenceWarning, match="working precision"):
+        assert fv.solve(with_inclusion(cells, 1e15)).status == "stalled"
+
+
+def test_a_steel_strip_on_a_stop_in_pascals_and_gigapascals():
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 1, 61), np.linspace(0, 0.05, 5))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    V = fv.H1(basis, dirichlet=0, boundary=lambda x: x[0] == 0)
+    stop = fv.Box(V, [-np.inf, lambda x: np.where(x[1] == 0, -1e-4, -np.inf)])
+    results = []
+    for unit in (1, 1e-9):
+        steel = linear_elasticity(*lame_parameters(210e9 * unit, 0.3))
+        results.append(fv.solve(fv.Problem(V, fv.WeakForm(V, steel, [0, -1e6 * unit]), stop)))
+    assert results[0].iterations == results[1].iterations < 22
+    assert results[0].projections == 0
+    assert results[0].multiplier * 1e-9 == pytest.approx(results[1].multiplier, abs=1e-12)
+    matrix = steel.assemble(basis)[V.unknowns][:, V.unknowns]
+    load = skfem.LinearForm(lambda v, _: -1e-3 * v[1]).assemble(basis)[V.unknowns]
+    expected = 1e-4 * solve_qp(matrix, -1e4 * load, 1e4 * stop.lower)
+    assert results[0].x == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_fallback_goes_on_from_newtons_best_point():
+    V, target = fv.Euclidean(30), np.linspace(1, 2, 30)
+    problem = fv.Problem(
+        V,
+        lambda x: x**3 - target**3,
+        # Right until it is near, and then of no use.
+        jacobian=lambda x: np.diag(3 * x**2 if V.distance(x, target) > 0.1 else np.nan * x),
+    )
+    errors = []
+    assert_solved(problem, target, x0=9, callback=lambda s: errors.append(V.distance(s.x, target)))
+    near = np.argmax(np.array(errors) < 0.1)
+    assert max(errors[near:]) < 0.1
+    with pytest.warns(fv.ConvergenceWarning):
+        assert V.distance(fv.solve(problem, 9, max_iter=near + 2).x, target) <= errors[near]
+
+
+@pytest.mark.parametrize("factor", [-1, 1e-6, 1e12])
+def test_a_wrong_jacobian_only_costs_time(factor):
+    V, matrix = fv.Euclidean(6), 1 / (np.arange(6)[:, None] + np.arange(1, 7))
+    problem = fv.Problem(V, lambda x: matrix @ (x - 1), jacobian=lambda x: factor * np.eye(6))
+    assert_solved(problem, np.ones(6))
+
+
+@pytest.mark.parametrize("cells", [16, 32, 120])
+def test_a_free_membrane_rests_on_its_obstacle(cells):
+    V = fv.H1(unit_square(cells))
+    obstacle = fv.Box(V, lambda x: -1 - (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2)
+    result = fv.solve(fv.Problem(V, fv.WeakForm(V, LAPLACE, -1e-3), obstacle))
+    assert result.iterations < 25
+    assert result.multiplier.sum() == pytest.approx(1e-3, rel=1e-7)
+    assert V.evaluate(result.x, [[0.5], [0.5]]) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("power", [3, 4, 8])
+def test_the_p_laplacian_from_its_singular_start(power):
+    V = fv.H1(
+        skfem.Basis(skfem.MeshLine(np.linspace(-1, 1, 201)), skfem.ElementLineP1()), dirichlet=0
+    )
+    form = skfem.LinearForm(lambda v, w: abs(grad(w.u)[0]) ** (power - 2) * dot(grad(w.u), grad(v)))
+    # It meets the ceiling with no slope at |t| = ½, so half the load rests on it.
+    q = power / (power - 1)
+    result = fv.solve(fv.Problem(V, fv.WeakForm(V, form, 1), fv.Box(V, upper=0.5**q / q)))
+    assert result.multiplier.sum() == pytest.approx(-1, abs=0.01)
+    assert result.x == pytest.approx(
+        (0.5**q - np.maximum(abs(V.nodes) - 0.5, 0) ** q) / q, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("cells", [24, 120])
+def test_pure_neumann_problems(cells, unit):
+    V = fv.H1(unit_square(cells))
+    A = unit * fv.WeakForm(V, LAPLACE, lambda x: np.pi**2 * np.cos(np.pi * x[0]))
+    exact = V.discretize(lambda x: np.cos(np.pi * x[0]))
+    mean_zero = assert_solved(fv.Problem(V, A, fv.Hyperplane(V, 1)), exact, 2 / cells**2).x
+    assert_solved(fv.Problem(V, A), mean_zero, 1e-7, nearest=0)
+    some = fv.solve(fv.Problem(V, A))
+    assert "singular" in some.message
+    assert np.ptp(some.x - mean_zero) < 1e-9
+
+
+def test_an_unbalanced_neumann_problem_has_no_solution():
+    V = fv.H1(unit_square(24))
+    for imbalance in (1, 1e-4):
+        A = fv.WeakForm(V, LAPLACE, lambda x, c=imbalance: np.cos(np.pi * x[0]) + c)
+        with pytest.warns(fv.ConvergenceWarning, match="no solution"):
+            assert not fv.solve(fv.Problem(V, A)).converged
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(256, 1), (48, 2)])
+@pytest.mark.parametrize("make", [fv.gallery.obstacle, fv.gallery.torsion])
+def test_coarse_starts_come_from_the_matrix(make, cells, degree):
+    given = make(cells, degree=degree)
+    bare = fv.Problem(given.space, given.operator, given.constraint)
+    assert assert_solved(bare, fv.solve(given).x).iterations <= 8
+
+
+@pytest.mark.parametrize("cells", [6, 17])
+def test_elasticity_on_both_sides_of_the_switch_to_multigrid(cells):
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, cells + 1)] * 3)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP1()), intorder=1)
+    V = fv.H1(basis, dirichlet=0, boundary=lambda x: x[0] == 0)
+    matrix = linear_elasticity(*lame_parameters(210e9, 0.3)).assemble(basis)
+    matrix = matrix[V.unknowns][:, V.unknowns]
+    x = 1e-4 * np.cos(3 * V.nodes[::-1]).T.ravel()
+    assert assert_solved(fv.Problem(V, fv.WeakForm(V, matrix, matrix @ x)), x).iterations == 1
+
+
+def test_a_sparse_indefinite_system():
+    V = fv.H1(unit_square(120), dirichlet=0)
+    form = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)) - 300 * u * v)
+    load = skfem.LinearForm(lambda v, _: v).assemble(V.basis)
+    expected = spsolve(*skfem.condense(form.assemble(V.basis), load, I=V.unknowns, expand=False))
+    assert_solved(fv.Problem(V, fv.WeakForm(V, form), rhs=1), expected)
