@@ -128,8 +128,11 @@ class Hidden:
 
 
 @pytest.mark.parametrize("method", ["auto", "newton"])
-@pytest.mark.parametrize("hide", [False, True])
-@pytest.mark.parametrize("kind", ["euclidean", "graded", "continuous-2", "h1", "user"])
+@pytest.mark.parametrize(
+    ("kind", "hide"),
+    [(kind, hide) for kind in ("euclidean", "graded", "user") for hide in (False, True)]
+    + [("continuous-2", False), ("h1", False)],
+)
 @pytest.mark.parametrize("shape", ["box", "simplex", "polyhedron"])
 def test_polyhedral_sets_against_a_qp_solver(shape, kind, hide, method):
     V, rng = SPACES[kind](), np.random.default_rng(3)

@@ -16,8 +16,8 @@ from spaces.functions import weighted_norm
 #: A point counts as a solution only if rounding leaves it three digits.
 _BLUR = 1e-3
 _BLURRED = (
-    "A′ is singular to working precision, and rounding leaves fewer than three digits of x: "
-    "the problem has no solution, or needs regularizing or a smaller contrast"
+    "A′ is singular to working precision, and no point is sure to three digits: the problem has "
+    "no solution, or needs regularizing or a smaller contrast"
 )
 #: A function that runs a solver of its own leaves this much noise in x.
 _NOISE = 1e4 * EPSILON
@@ -86,11 +86,13 @@ class Assessment:
             self.blur = _BLURRED
         return state
 
-    def at_noise(self, model: Model, x: Array, force: Array, move: Array) -> State | None:
-        """If a tiny step does not help, A's values may be noisy. A long probe then decides."""
+    def after_failure(self, model: Model, x: Array, force: Array, move: Array) -> State | None:
+        """If the step that did not help is tiny, A's values may be noisy. A long probe then decides."""
         run, space = self._run, self._space
         error, size = space.norm(move), space.norm(x)
         noise = _NOISE * max(size, space.norm(run.start))
+        if model.is_singular and model.regularizer.is_exhausted:
+            self.blur = _BLURRED  # the steps go on along a ray, with the same force
         if model.is_singular or model.weight or error > max(run.tol * size, noise):
             return None
         found, balance = (

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +23,13 @@ from spaces.linear.systems import SparseSystem
 
 #: Up to this size, all the steps cost less than loading the multigrid library.
 _FEW_UNKNOWNS = 500
-_COARSEST, _SWEEPS = 40, 6
+_SWEEPS = 6
+#: A start needs better interpolation than a preconditioner does, above all on irregular meshes.
+_LEVELS: dict[str, Any] = {
+    "max_coarse": 40,
+    "CF": ("RS", {"second_pass": True}),
+    "interpolation": "classical",
+}
 
 
 def _in_contact(x: Array, bound: Array | float, share: Array) -> Array:
@@ -69,7 +76,7 @@ def algebraic_start(
         matrix = sparse.csr_array(entries)
         matrix.eliminate_zeros()
     with contextlib.suppress(np.linalg.LinAlgError, ProjectionError, RuntimeError, ValueError):
-        levels = multigrid(matrix, coarsest=_COARSEST).levels[:-1]
+        levels = multigrid(matrix, **_LEVELS).levels[:-1]
         return _nested(problem, x, force, [(level.P, level.splitting) for level in levels])
     return x, force
 

@@ -114,7 +114,9 @@ class NewtonSteps:
             if step is not None:
                 x, force, target = step[:3]
                 yield assessment.state(model, x, force, target - x, step.contraction)
-            elif target is not None and (state := assessment.at_noise(model, x, force, target - x)):
+            elif target is not None and (
+                state := assessment.after_failure(model, x, force, target - x)
+            ):
                 yield state
             record, idle = (
                 (assessment.least, 0) if assessment.least < record / 2 else (record, idle + 1)

@@ -130,25 +130,27 @@ class LinearSolver:
         return solution if solution is not None and np.isfinite(solution).all() else None
 
 
-def multigrid(matrix: Sparse, modes: Array | None = None, coarsest: int = 400) -> Any:
+def multigrid(matrix: Sparse, modes: Array | None = None, **options: Any) -> Any:
     """PyAMG's hierarchy: classical, or by smoothed aggregation of the ``modes``."""
     import pyamg
 
     matrix = sparse.csr_matrix(matrix, copy=True)  # PyAMG sorts in place, with 32-bit indices
     matrix.indices, matrix.indptr = matrix.indices.astype("i4"), matrix.indptr.astype("i4")
-    options = {
+    common = {
         "presmoother": ("gauss_seidel", {"sweep": "forward"}),
         "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
-        "max_coarse": coarsest,
+        "max_coarse": 400,
+        "coarse_solver": "splu",
     }
     if modes is not None:
         # The default weighting draws from NumPy's global random numbers.
         smooth = "jacobi", {"weighting": "local", "omega": 1.8}
-        return pyamg.smoothed_aggregation_solver(matrix, B=modes, smooth=smooth, **options)
-    strength = "classical", {"theta": 0.25, "norm": "min"}
-    return pyamg.ruge_stuben_solver(
-        matrix, strength=strength, interpolation="direct", coarse_solver="splu", **options
-    )
+        return pyamg.smoothed_aggregation_solver(matrix, B=modes, smooth=smooth, **common)
+    classical = {
+        "strength": ("classical", {"theta": 0.25, "norm": "min"}),
+        "interpolation": "direct",
+    }
+    return pyamg.ruge_stuben_solver(matrix, **{**common, **classical, **options})
 
 
 # Both methods stop by the preconditioned residual, which is about the error. SciPy's test is on
