@@ -1,7 +1,15 @@
 import importlib
 import sys
 
-SECTIONS = ["evaluations", "compression", "iterations", "peers", "obstacle", "projection"]
+SECTIONS = [
+    "evaluations",
+    "compression",
+    "iterations",
+    "peers",
+    "first_kind",
+    "obstacle",
+    "projection",
+]
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

@@ -19,7 +19,8 @@ ACCURACY = 1e-6
 
 def system(problem):
     zero = np.zeros(problem.space.dim)
-    return problem.operator._jacobian(zero), -problem.operator.force(zero), problem.constraint.lower
+    matrix = problem.operator.linearized(zero, None).entries
+    return matrix, -problem.operator.force(zero), problem.constraint.lower
 
 
 def with_piqp(problem, eps=1e-7):

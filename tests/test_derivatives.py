@@ -213,3 +213,21 @@ def test_an_easy_problem_pays_little_for_its_verdict():
     exact = fv.solve(problem, tol=1e-18)
     assert "as small as rounding allows" in exact.message
     assert problem.space.distance(result.x, exact.x) <= result.error_estimate <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("g", "slope", "x"),
+    [
+        (np.exp, np.exp, [1e-12, 0]),
+        (lambda x: np.exp(x) - 1, np.exp, [1e-12, -1e-9]),
+        (lambda x: np.exp(1e9 * x), lambda x: 1e9 * np.exp(1e9 * x), [0, 0]),
+        (lambda x: np.exp(x / 1e9), lambda x: np.exp(x / 1e9) / 1e9, [0, 1]),
+        (np.log, np.reciprocal, [1e-12, 1]),
+        (np.sin, np.cos, [1e6, 0]),
+        (lambda x: np.maximum(x, 0), lambda x: 1.0 * (x > 0), [-1e-12, 1e-12]),
+        (lambda x: (1 - x) ** 2 * np.sqrt(1 - x) + x, np.ones_like, [1, 1]),
+    ],
+)
+def test_pointwise_slopes_at_any_scale(g, slope, x):
+    computed = fv.Pointwise(fv.Euclidean(2), g).derivative(x)([1, 1])
+    assert computed == pytest.approx(slope(np.array(x, float)), rel=1e-6, abs=0)

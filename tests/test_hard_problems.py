@@ -298,3 +298,68 @@ def test_a_sparse_indefinite_system():
     load = skfem.LinearForm(lambda v, _: v).assemble(V.basis)
     expected = spsolve(*skfem.condense(form.assemble(V.basis), load, I=V.unknowns, expand=False))
     assert_solved(fv.Problem(V, fv.WeakForm(V, form), rhs=1), expected)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1])
+@pytest.mark.parametrize("size", [10, 20, 30, 40])
+def test_a_slope_from_a_far_start_proves_nothing(size, scale):
+    def brown(x):
+        return np.append(x[:-1] + x.sum() - size - 1, np.prod(x) - 1)
+
+    for start in (5, 50):
+        x = fv.solve(fv.Problem(fv.Euclidean(size), lambda x: scale * brown(x)), start).x
+        assert np.abs(brown(x)).max() < 1e-7
+
+
+@pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.parametrize("small", [1e-9, 1e-6])
+def test_a_large_unknown_does_not_make_a_small_ones_residual_rounding(small, method):
+    V = fv.Euclidean(2)
+    problem = fv.Problem(V, lambda x: [x[0] / 1e5 - 1, x[1] / (small + x[1]) - 0.5], fv.Box(V, 0))
+    x = fv.solve(problem, [1, small / 10], method).x
+    assert x == pytest.approx([1e5, small], rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("power", [2, 3, 5, 9])
+def test_multiple_roots(power):
+    result = fv.solve(fv.Problem(fv.Euclidean(1), lambda x: (x - 1) ** power), 3)
+    assert abs(result.x[0] - 1) <= min(3e-8, 10 * result.error_estimate)
+
+
+def test_powells_singular_function():
+    def powell(x):
+        a, b, c, d = x
+        return [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
+
+    assert not fv.solve(fv.Problem(fv.Euclidean(4), powell), [3, -1, 0, 1]).x.any()
+
+
+@pytest.mark.parametrize("size", [3, 30])
+def test_entropy_with_its_pole_on_the_bound(size):
+    V, energies = fv.Euclidean(size), np.linspace(0, 10, size)
+    weights = np.exp(-energies)
+    for constraint, expected in ((fv.Box(V, 0), weights), (fv.Simplex(V), weights / weights.sum())):
+        assert_solved(
+            fv.Problem(V, lambda x: np.log(x) + energies, constraint), expected, x0=1 / size
+        )
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_degenerate_monotone_problems_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    V = fv.Euclidean(n := int(rng.integers(2, 40)))
+    root, skew = rng.standard_normal((n, rng.integers(n))), rng.standard_normal((n, n))
+    matrix, (gain, unit) = root @ root.T + seed % 2 * (skew - skew.T), 10 ** rng.uniform(-9, 9, 2)
+    x = np.append(1, np.maximum(rng.standard_normal(n - 1), 0))
+    force = (x == 0) * rng.random(n) * (rng.random(n) < 0.8) + (seed % 3 == 1)
+    constraint = [
+        fv.Box(V, 0),
+        fv.Simplex(V, unit * x.sum()),
+        fv.Intersection(V, fv.Box(V, 0), fv.Ball(V, unit * V.norm(x))),
+    ][seed % 3]
+
+    def A(y):
+        return matrix @ (y - x) + force
+
+    y = fv.solve(fv.Problem(V, lambda y: gain * unit * A(y / unit), constraint)).x / unit
+    assert y == pytest.approx(constraint.project(unit * (y - A(y))) / unit, abs=1e-6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,14 @@ from scipy import sparse
 
 from funcvi.operators.base import STEP, Operator
 from spaces import L2, Space
-from spaces.checks import Array, require_callable
+from spaces.checks import EPSILON, Array, require_callable
 from spaces.functions import FunctionSpace
 from spaces.linear.matrix import Matrix
 from spaces.sampling import Sampler
+
+#: Of the two steps. It is irrational, so that the stairs of rounding cannot pass for a line.
+_RATIO = np.e
+_OTHER_SIZES = (1.0, 1e-3, 1e-6, 1e-9, 1e-12, 1e4, 1e8)
 
 
 class PointwiseFunction:
@@ -33,31 +38,48 @@ class PointwiseFunction:
         return result if self._is_vector else result[None]
 
     def slopes(self, points: Array, values: Array, inward: Array | None) -> Array:
-        """∂gᵢ/∂xⱼ at each point, with shape (points, i, j), by one-sided differences."""
+        """∂gᵢ/∂xⱼ at each point, with shape (points, i, j), by one-sided differences.
+
+        The scale on which g varies is unknown, so steps are tried until one is neither lost in
+        rounding nor bent.
+        """
         here, slopes = self(points, values), np.zeros((values.shape[1], len(values), len(values)))
         for j, row in enumerate(values):
-            steps = inward_steps(row, None if inward is None else inward[j])
-            column = self._slope(points, values, here, j, steps)
-            if inward is None and not np.isfinite(column).all():
-                other = self._slope(points, values, here, j, -steps)
-                column = np.where(np.isfinite(column), column, other)
-            slopes[:, :, j] = column.T
+            doubts, open_ = np.full(row.size, np.inf), np.arange(row.size)
+            sizes = [np.abs(row), np.abs(row).max(), *_OTHER_SIZES]
+            for sign, size in itertools.product((1, -1) if inward is None else (1,), sizes):
+                steps = np.broadcast_to(sign * STEP * size, row.shape)[open_]
+                if inward is not None:
+                    steps = np.clip(inward[j, open_] / 3, -steps, steps)
+                some = slice(None) if open_.size == row.size else open_
+                slope, doubt = self._slope(
+                    points[..., some], values[:, some], here[:, some], j, steps
+                )
+                better = doubt < doubts[open_] / 10
+                slopes[open_[better], :, j], doubts[open_[better]] = slope.T[better], doubt[better]
+                open_ = open_[doubts[open_] > 1e-4]
+                if not open_.size:
+                    break
         return slopes
 
-    def _slope(self, points: Array, values: Array, here: Array, j: int, steps: Array) -> Array:
+    def _slope(
+        self, points: Array, values: Array, here: Array, j: int, steps: Array
+    ) -> tuple[Array, Array]:
+        """To second order, with about the root of its relative error."""
         near, far = values.copy(), values.copy()
         near[j] += steps
         steps = near[j] - values[j]
-        far[j] += 2 * steps
+        far[j] += _RATIO * steps
+        ratio = (far[j] - values[j]) / np.where(steps == 0, 1.0, steps)
         with np.errstate(all="ignore"):
-            change = 4 * (self(points, near) - here) - (self(points, far) - here)
-        return np.asarray(change / np.where(steps == 0, np.inf, 2 * steps))
-
-
-def inward_steps(x: Array, inward: Array | None) -> Array:
-    """A step for each value that its rounding resolves, within half of ``inward``."""
-    steps = STEP * np.maximum(np.abs(x), 1e-3 * np.abs(x).max() or 1.0)
-    return steps if inward is None else np.clip(inward / 2, -steps, steps)
+            first, second = self(points, near) - here, self(points, far) - here
+            noise = 1e4 * EPSILON * np.abs(here)
+            doubt = (np.abs(second - ratio * first) + noise).max(axis=0) / np.abs(first).max(axis=0)
+            # No change at all is a flat part of g, unless a longer step shows otherwise.
+            flat = np.where(here.any(axis=0), 1e-2, 0.0)
+            doubt = np.where(first.any(axis=0) | second.any(axis=0), doubt, flat)
+            slope = (ratio**2 * first - second) / (ratio * (ratio - 1) * steps)
+            return slope, np.where(steps == 0, np.inf, doubt)
 
 
 def required_arguments(function: Callable[..., Any]) -> int:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from funcvi.operators.base import Operator
+from funcvi.operators.base import STEP, Operator
 from funcvi.operators.given import checked_matrix
-from funcvi.operators.pointwise import inward_steps, required_arguments
+from funcvi.operators.pointwise import required_arguments
 from spaces import Space
 from spaces.checks import Array, Sparse, real_array, require_finite
 from spaces.functions import FunctionSpace
@@ -125,9 +125,9 @@ class WeakForm(Operator):
         assert isinstance(self.space, FunctionSpace)
         basis, whole = self.space.basis, self._whole(x)
         # Gradients magnify a step by 1/h, so it is far shorter than one for values alone.
-        steps = 1e-3 * inward_steps(
-            whole, None if inward is None else self._whole(x + inward) - whole
-        )
+        steps = np.full(whole.size, 1e-3 * STEP * (np.abs(whole).max() or 1.0))
+        if inward is not None:
+            steps = np.clip(self._whole(x + inward) - whole, -steps, steps)
         field, dofs = basis.interpolate(whole), basis.element_dofs
         here, columns = self._form.coo_data(basis, u=field).data, []
         for (shape,), step in zip(basis.basis, steps[dofs], strict=True):

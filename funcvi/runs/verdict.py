@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from funcvi.runs.run import Evidence, Run
 from spaces.checks import EPSILON, Array, Mask
 
@@ -36,48 +38,40 @@ def examined(run: Run, x: Array, tol: float, suspects: Mask | None = None) -> Ev
     Steep coefficients can hide gentle ones, so those that a probe hardly moves get one of their
     own. A caller that knows these ``suspects`` saves the first.
     """
-    space, value, norm = run.space, run.evaluate(x), run.space.norm(x)
-    steepness, off = space.norm(value), space.distance(x, run.fixed_point(x))
-    # This step would carry x across its own size, if nothing held it.
-    long = (norm or 1.0) / steepness if steepness else 1.0
+    space, value, norm, tol = run.space, run.evaluate(x), run.space.norm(x), max(tol, ROUNDING)
+    steepness, off, size = space.norm(value), space.distance(x, run.fixed_point(x)), norm or 1.0
 
     def moved(step: float) -> Array:
-        return run.project(space.combine(1.0, x, -step, value)) - x
-
-    def error_for(slope: float, part: Mask | bool = True) -> float:
-        # Where A is constant, a step beyond this would only magnify the projection's rounding.
-        step = min(1 / slope, long / EPSILON) if 0 < slope < math.inf else 1e4 * long
-        return space.norm(moved(step) * part) + off
-
-    def slope_to(point: Array, there: Array, part: Mask | bool = True) -> float:
-        distance = space.distance(point, x)
-        is_resolved = distance > ROUNDING * norm
-        return space.norm((there - value) * part) / distance if is_resolved else math.inf
-
-    def evidence(error: float, size: float = norm) -> Evidence:
-        return Evidence(error, size, residual, error <= ROUNDING * size)
+        projected = run.project(shifted := space.combine(1.0, x, -step, value))
+        return np.where(projected == shifted, -step * value, projected - x)
 
     residual = space.norm(moved(1.0)) + off if math.isfinite(steepness) else math.nan
     if not math.isfinite(residual) or (steepness == 0 and _has_faded(run, x)):
-        return evidence(math.inf)
-    if norm <= max(tol, ROUNDING) * (start := space.norm(run.start)) and run.is_solved_by_zero:
-        return evidence(norm, start)
-    # The slope between the latest evaluations is free, and must hold too.
-    nearby = min(slope_to(point, there) for _, point, there in run.recent)
-    error = error_for(nearby) if nearby < math.inf and suspects is None else off
-    part, direction = True if suspects is None else suspects, None
-    for _ in range(2):
-        if error > off + max(tol, ROUNDING) * norm:
+        return Evidence(math.inf, norm, residual)
+    if norm <= tol * (start := space.norm(run.start)) and run.is_solved_by_zero:
+        return Evidence(norm, start, residual, norm <= ROUNDING * start)
+    # This step would carry x across its own size, if nothing held it.
+    across = size / (steepness or 1.0)
+    direction, part, error = moved(across), True if suspects is None else suspects, off
+    direction[(direction != -across * value) & (abs(direction) < 16 * EPSILON * abs(x).max())] = 0
+    # The slope must hold nearby too, where the latest evaluation may give it for free.
+    gaps = [(space.distance(point, x), point) for _, point, _ in run.recent]
+    free = [entry for entry in gaps if entry[0] > ROUNDING * norm][:1]
+    reaches = [0.0] * len(free) + [tol] * (not free or free[0][0] > 10 * tol * norm)
+    for reach in reaches * (suspects is None) + [_PROBE] * 4:
+        length = space.norm(direction * part)
+        if length == 0 or error > off + tol * norm:
             break
-        direction = (moved(long) if direction is None else direction) * part
-        if not direction.any():
-            break
-        reach = _PROBE * (norm or 1.0) / space.norm(direction)
-        probe = run.project(space.combine(1.0, x, reach, direction))
-        slope = slope_to(probe, there := run.evaluate(probe), part)
-        error = max(error, error_for(slope, part))
-        part = part & (abs(there - value) < 1e-3 * slope * abs(probe - x))
-    return evidence(error)
+        move = (reach * size / length) * direction * part
+        probe = run.project(x + move) if reach else free[0][1]
+        there = run.evaluate(probe)
+        slope = space.norm((there - value) * part) / (space.distance(probe, x) or math.inf)
+        longest = 1e4 * across * size / length  # where A is constant: far, but within rounding
+        step = min(1 / slope, longest) if 0 < slope < math.inf else longest
+        error = max(error, space.norm(moved(step) * part) + off)
+        if reach == _PROBE:
+            part = part & (abs(there - value) < 1e-3 * slope * abs(move))
+    return Evidence(max(error, EPSILON * norm), norm, residual, error <= ROUNDING * norm)
 
 
 def _has_faded(run: Run, x: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,7 +42,7 @@ def interior_points(
         target = np.zeros(index.size)
         for is_predictor in (True, False):
             rhs = np.bincount(index, sign * target, size) - force
-            move[free] = solver(rhs[free], rtol=1e-4 if is_predictor else 1e-8)
+            move[free] = solver(rhs[free], rtol=1.0 if is_predictor and solver.is_direct else 1e-6)
             # Both as shares of their present values.
             slack_move = sign * move[index] / slack
             push_move = target / push - slack_move - 1
@@ -52,14 +53,18 @@ def interior_points(
                 target = centre * weights / slack - length * push * slack_move * push_move
                 # Tapia's indicator: at an active bound the distance falls faster than the force.
                 guess, before = slack_move < push_move, guess
+                undecided = np.count_nonzero(np.abs(slack_move - push_move) < 0.5)
         y, force = y + length * move, force + length * (system @ move)
         slack, push = slack * (1 + length * slack_move), push * (1 + length * push_move)
         gap, sides = slack @ push, None
         if not 0 < gap < first_gap / _LEAST_GAP:
             return
         is_last = gap < _LEAST_GAP * first_gap
-        changes = np.count_nonzero(guess != before)
-        if is_last or (changes**2 * 100 <= index.size and gap < 1e-2 * tried_at):
+        # A degenerate bound is never decided, so a guess that stays the same is tried too.
+        few = 0.1 * math.sqrt(index.size)
+        is_ready = undecided <= 3 * few and gap < 1e-2 * tried_at
+        is_steady = gap < 1e-7 * tried_at and np.count_nonzero(guess != before) <= few
+        if is_last or is_ready or is_steady:
             sides, tried_at = np.zeros(size, int), gap
             sides[index[guess]] = -sign[guess]
         yield y, force, sides

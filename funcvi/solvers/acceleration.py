@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from funcvi.runs.run import NO_EVIDENCE, Evidence, Run, State
+from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Run, State, not_finite
 from funcvi.runs.verdict import ROUNDING, examined
 from funcvi.sets.base import constraints_of
 from funcvi.solvers.anderson import Anderson
@@ -36,12 +35,14 @@ class Acceleration:
         ):
             step = inverse_slope(run, operator, *self._first, reach)  # x has other units
         self._points = Anderson(run, operator, memory).points(x, step, self._first[1])
+        #: What has ended the updates for good, if anything.
+        self.failure: BreakdownError | None = None
         self._record, self._steps = space.norm(self._first[1]), deque[float](maxlen=4)
 
     def states(self, window: float, drop: float) -> Iterator[State]:
         """On from the latest, until ``window`` updates have not divided the defect by ``drop``."""
         run, space, before = self._run, self._space, self._record
-        for count, point in enumerate(self._points, start=1):
+        for count, point in enumerate(self._finite_points(), start=1):
             x, off = point.x, 0.0
             if self._weight:
                 off = space.distance(x, run.fixed_point(x))
@@ -64,21 +65,31 @@ class Acceleration:
                     return
                 before = self._record
 
-    def _evidence(self, point: Point, size: float, off: float, is_rounding: bool) -> Evidence:
+    def _finite_points(self) -> Iterator[Point]:
+        try:
+            for point in self._points:  # noqa: UP028 (closing this must leave them open)
+                yield point
+        except BreakdownError:
+            self.failure = not_finite(self._run)
+
+    def _evidence(self, point: Point, size: float, off: float, seems_rounding: bool) -> Evidence:
         run, space, x, tol = self._run, self._space, point.x, max(self._run.tol, ROUNDING)
         error = max(self._trail.error(x, point.size), off)
-        if error > tol * size and not is_rounding:
+        if error > tol * size and not seems_rounding:
             return NO_EVIDENCE
-        if error > tol * size or point.size == 0:
+        value = run.evaluate(x) if self._weight else point.value
+        residual, is_rounding = space.distance(x, run.project(x - value)) + off, False
+        # The steps may remember a slope from far away, so rounding is measured afresh.
+        if seems_rounding and (error > tol * size or point.size == 0 or residual > run.tol):
             # Far out on a ray, rounding swallows any force, whether or not it is balanced.
-            reach = 2 * space.norm(run.start) + 1e12 * point.step * space.norm(self._first[1])
-            error = examined(run, x, tol).error if size <= reach else math.inf
+            if size > 2 * space.norm(run.start) + 1e12 * point.step * space.norm(self._first[1]):
+                return NO_EVIDENCE
+            error, _, residual = examined(run, x, tol)[:3]
+            is_rounding = error <= 40 * ROUNDING * size
         elif (suspects := self._hardly_changed(point, size)).any():
             error = max(error, examined(run, x, tol, suspects).error)
         if error > tol * size:
             return NO_EVIDENCE
-        value = point.value if not self._weight else run.evaluate(x)
-        residual = space.distance(x, run.project(x - value)) + off
         is_final = is_rounding and error <= ROUNDING * size
         return Evidence(
             error, size, residual, is_rounding, is_final, False, reaction(run, x, value)

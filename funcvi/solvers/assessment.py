@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,17 @@ _BLURRED = (
 _NOISE = 1e4 * EPSILON
 
 
+class Step(NamedTuple):
+    """A point with its force, and the solution of the same linear model from there."""
+
+    x: Array
+    force: Array
+    target: Array
+    length: float
+    #: The norm of the move to ``target``, over that of the move before.
+    contraction: float
+
+
 class Assessment:
     """Follows one attempt. ``best`` has the least residual of the points that did not run off."""
 
@@ -30,6 +42,7 @@ class Assessment:
         self._run, self._space, self._trail = run, run.space, Trail(run.space)
         self._gram, self._below_gram = run.space.gram_diagonals
         self.best, self.least = x, math.inf
+        self._idle, self._start = 0, run.space.norm(run.start) if run.start.any() else 0.0
         #: Why no point can be called a solution, if rounding is the cause.
         self.blur = ""
         #: Where A′ is singular, a point that fits. It stands if no better one is found.
@@ -39,31 +52,55 @@ class Assessment:
         """At least the norm of an unbalanced force, which in turn bounds the residual."""
         return weighted_norm(rest, 1 / self._below_gram)
 
-    def state(self, model: Model, x: Array, force: Array, move: Array, contraction: float) -> State:
-        """``move`` is the model's correction of x, and ``contraction`` its share of the last."""
+    def state(self, model: Model, step: Step, *, is_linear: bool) -> State:
+        x, force, move = step.x, step.force, step.target - step.x
         if not force.any() and examined(self._run, x, 1.0).error == math.inf:
             raise BreakdownError("diverged", FADING)
         balance = model.balance(x, force)
         residual, (error, size) = self.bound(balance.rest), self._measured(move, x)
         self._trail.add(x, residual)
-        if residual < self.least and error <= 0.1 * size:
+        self._idle = 0 if residual < self.least / 2 else self._idle + 1
+        if residual < self.least and error <= 0.1 * max(size, self._start):
             self.best, self.least = x, residual
-        measured = self._residual(x, force, balance)
-        evidence = Evidence(error, size, measured, balance.is_rounding, reaction=balance.reaction)
-        state = State(x, model.step, residual, x, evidence=evidence._replace(error=math.inf))
+        unknown = Evidence(math.inf, size, math.inf, reaction=balance.reaction)
+        state = State(x, model.step, residual, x, evidence=unknown)
+        if not (is_linear or model.is_near(x)):
+            return state  # a slope from far away can hide any error
+        found = unknown._replace(error=error, residual=self._residual(x, force, balance))
         if model.is_singular:
-            return self._singular(model, state, evidence, force, move, balance.rest)
-        is_final = balance.is_rounding and (contraction > 0.5 or error <= 4 * EPSILON * size)
+            return self._singular(model, state, found, force, move, balance)
+        is_final = step.contraction > 0.5 or error <= 4 * EPSILON * size
         if balance.is_rounding and error > _BLUR * size:
             self.blur = _BLURRED if is_final else ""
-        elif balance.is_rounding or (contraction <= 0.05 and not model.weight):
-            state.evidence = evidence._replace(is_final=is_final)
+        elif balance.is_rounding and self._is_noise(model, step, balance.rest, found, is_linear):
+            state.evidence = found._replace(is_rounding=True, is_final=is_final)
+        elif balance.is_rounding or (step.contraction <= 0.05 and not model.weight):
+            state.evidence = found
         elif not model.weight:  # at a multiple root, the next step is only part of the error
-            state.evidence = evidence._replace(error=max(error, self._trail.error(x, residual)))
+            state.evidence = found._replace(error=max(error, self._trail.error(x, residual)))
         return state
 
+    def _is_noise(
+        self, model: Model, step: Step, rest: Array, found: Evidence, is_linear: bool
+    ) -> bool:
+        """Whether a residual that x's largest coefficient could explain really is rounding."""
+        run = self._run
+        # Products by compression or FFT spread that noise to all rows; a standstill shows it.
+        if self._idle < 3 and not model.is_rounding_by_rows(rest, step.x, step.force):
+            return False
+        if is_linear or found.residual <= run.tol or run.problem.checked_operator.is_weak:
+            return True
+        # The user's jacobian may overstate a slope.
+        return examined(run, step.x, _NOISE).error <= max(found.error, _NOISE * found.size)
+
     def _singular(
-        self, model: Model, state: State, found: Evidence, force: Array, move: Array, rest: Array
+        self,
+        model: Model,
+        state: State,
+        found: Evidence,
+        force: Array,
+        move: Array,
+        balance: Balance,
     ) -> State:
         """A proximal step can be short of the error by any factor, so only the residual tells.
 
@@ -71,10 +108,10 @@ class Assessment:
         """
         run, x, regularizer = self._run, state.x, model.regularizer
         load = max(np.abs(force).max(), np.abs(force - model.system @ x).max())
-        left, largest = np.abs(rest).max(), np.abs(x).max()
+        left, largest = np.abs(balance.rest).max(), np.abs(x).max()
         has_stayed = largest <= 2 * np.abs(run.start).max()
         is_rounding = left <= _NOISE * load or (
-            found.is_rounding and (has_stayed or left <= 1e-6 * load)
+            balance.is_rounding and (has_stayed or left <= 1e-6 * load)
         )
         fits = is_rounding or (left <= run.tol * load and found.residual <= run.tol)
         if fits and (self.fitting is None or state.residual < self.fitting.residual / 2):
@@ -82,15 +119,15 @@ class Assessment:
             self.fitting = State(x, state.step, state.residual, x, evidence=found)
         if self.fitting and np.abs(move).max() <= 4 * EPSILON * regularizer.amplification * largest:
             return self.fitting
-        if found.is_rounding and regularizer.is_exhausted:
+        if balance.is_rounding and regularizer.is_exhausted:
             self.blur = _BLURRED
         return state
 
     def after_failure(self, model: Model, x: Array, force: Array, move: Array) -> State | None:
-        """If the step that did not help is tiny, A's values may be noisy. A long probe then decides."""
+        """If the failed step is tiny, A's values may be noisy. A long probe then decides."""
         run, space = self._run, self._space
         error, size = space.norm(move), space.norm(x)
-        noise = _NOISE * max(size, space.norm(run.start))
+        noise = _NOISE * max(size, self._start)
         if model.is_singular and model.regularizer.is_exhausted:
             self.blur = _BLURRED  # the steps go on along a ray, with the same force
         if model.is_singular or model.weight or error > max(run.tol * size, noise):

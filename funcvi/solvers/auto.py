@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State
+from funcvi.runs.run import DIVERGENCE, NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State
 from funcvi.runs.verdict import ROUNDING, shortfall
 from funcvi.solvers.acceleration import Acceleration, reaction
 from funcvi.solvers.anderson import MEMORY
@@ -97,6 +97,7 @@ class Auto(Method):
         if blur:
             raise BreakdownError("stalled", blur)
         yield from acceleration.states(math.inf, 1.0)
+        raise acceleration.failure or BreakdownError("diverged", DIVERGENCE)
 
 
 def _residual(run: Run, operator: Callable[[Array], Array], x: Array) -> float:

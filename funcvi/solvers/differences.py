@@ -35,7 +35,7 @@ class Differences:
         reach = float(np.abs(x).max()) or 1.0
         if self._bounds is None:
             return self._deep_point(x, reach)[0] - x
-        return self._room(x, np.full(x.size, 1e-4 * reach))
+        return self._room(x, np.full(x.size, 1e-4 * reach if x.any() else 1e3))
 
     def reach(self, x: Array, force: Array) -> float:
         """The size that steps are relative to. Finding it shows whether the function is affine."""
@@ -106,7 +106,7 @@ class Differences:
             changes = np.abs(columns) * steps[:, None]
             digits = np.divide(changes, noise, out=np.zeros_like(changes), where=noise > 0)
             growth = 1e8 / np.maximum(digits.max(axis=1), 1.0)
-            longer = np.minimum(growth * steps, 1e-3 * reach)
+            longer = np.minimum(growth * steps, 1e-3 * reach if x.any() else np.inf)
             lost = np.flatnonzero(longer > 100 * steps)
             steps[lost] = longer[lost]
             fill(steps, lost)

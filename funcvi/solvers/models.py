@@ -32,7 +32,7 @@ class Balance(NamedTuple):
 
     rest: Array
     reaction: Array | None
-    #: Whether the rest is no more than the rounding of the terms that make it up.
+    #: Whether the rounding of x's largest coefficient could explain the rest.
     is_rounding: bool
 
 
@@ -42,14 +42,18 @@ class Model(ABC):
     #: That of the latest solve.
     regularizer: Regularizer
 
-    def __init__(self, run: Run, matrix: Matrix, x: Array, force: Array) -> None:
+    def __init__(
+        self, run: Run, matrix: Matrix, x: Array, force: Array, extent: float = 0.0
+    ) -> None:
+        """``extent`` is the size of coefficients in the set, in case x is 0."""
+        self._origin, size = x, np.abs(x).max() or extent
         self._run, self._space, self._matrix = run, run.space, matrix
         self._plain = self.system = system_for(matrix, run.space)
         self._gram = run.space.gram_diagonals[0]
         if not np.isfinite(self._plain.scales).all():
             raise np.linalg.LinAlgError("the derivative is not finite")
         # Where A is constant, the slope at which its value would move x by its own size.
-        self._idle_slope = np.abs(force / self._gram).max() / (np.abs(x).max() or 1.0) or 1.0
+        self._idle_slope = np.abs(force / self._gram).max() / (size or 1.0) or 1.0
         self.regularize(0.0)
 
     def regularize(self, weight: float) -> None:
@@ -67,6 +71,10 @@ class Model(ABC):
         terms = self._plain.scales * np.abs(x).max() + np.abs(force)
         return bool(np.all(np.abs(rest) <= ROUNDING * terms))
 
+    def is_rounding_by_rows(self, rest: Array, x: Array, force: Array) -> bool:
+        """Whether each row's own terms could, as they must where the unknowns' units differ."""
+        return bool(np.all(np.abs(rest) <= ROUNDING * (self._plain.magnitudes(x) + np.abs(force))))
+
     @property
     def is_singular(self) -> bool:
         return self.regularizer.shift > 0
@@ -76,6 +84,10 @@ class Model(ABC):
         """One over a typical slope."""
         return float(self._gram.sum() / self.scales.sum())
 
+    def is_near(self, x: Array) -> bool:
+        """Whether x is within a per cent of where the derivative was taken."""
+        return bool(np.abs(x - self._origin).max() <= 0.01 * np.abs(x).max())
+
     def force_at(self, y: Array, x: Array, force: Array) -> Array:
         return force if y is x else force + self.system @ (y - x)
 
@@ -83,6 +95,10 @@ class Model(ABC):
         for y, _ in self.steps(x, force, rough=rough):
             last = y
         return last
+
+    def unheld(self, x: Array, force: Array) -> Array:
+        """The part of a force from ``steps`` that no bound takes up."""
+        return force
 
     def feasible(self, y: Array) -> Array:
         """A point from ``steps``, moved into the set if rounding has left it outside."""
@@ -92,7 +108,7 @@ class Model(ABC):
     def steps(
         self, x: Array, force: Array, *, rough: bool = False
     ) -> Iterator[tuple[Array, Array]]:
-        """A point and the unbalanced force near it for each linear solve; the last one solves."""
+        """For each linear solve a point, and a force for ``unheld``. The last one solves."""
 
     @abstractmethod
     def balance(self, x: Array, force: Array) -> Balance:
@@ -126,7 +142,8 @@ class ExplicitModel(Model):
             self._multipliers[self._equal] = np.linalg.lstsq(normals, -force[inside], rcond=None)[0]
         if 20 * len(self._rows) > size and size + len(self._rows) <= DENSE_LIMIT:
             matrix = Matrix(size, entries=matrix.dense())  # one solve for each row would cost more
-        super().__init__(run, matrix, x, force)
+        extent = np.abs(cuts.offsets * np.abs(cuts.normals).max(axis=1)).max(initial=0.0)
+        super().__init__(run, matrix, x, force, extent)
 
     def regularize(self, weight: float) -> None:
         super().regularize(weight)
@@ -153,8 +170,10 @@ class ExplicitModel(Model):
         pushed = force + self._multipliers @ self._rows
         return np.append(x, self._multipliers / units), np.append(pushed, slack)
 
-    def _unheld(self, x: Array, force: Array) -> Array:
-        slack, lower, upper = 16 * EPSILON * np.abs(x).max(), self._lower, self._upper
+    def unheld(self, x: Array, force: Array) -> Array:
+        # A projection onto more than bounds leaves them by its rounding.
+        slack = 16 * EPSILON * np.abs(x).max() if self._rows.size or self._ball else 0.0
+        lower, upper = self._lower, self._upper
         held = np.where(force > 0, x <= lower[: x.size] + slack, x >= upper[: x.size] - slack)
         return np.where(held, 0.0, force)
 
@@ -172,7 +191,7 @@ class ExplicitModel(Model):
         if isinstance(problem.system, SparseSystem) and not rough:
             z, pull = problem.smoothed(z, pull, 3)
         for y, there in problem.steps(z, pull, rough=rough):
-            yield y[:size], self._unheld(y[:size], there[:size])
+            yield y[:size], there[:size]
         self._multipliers, self.regularizer = y[size:] * self._units, problem.regularizer
 
     def _in_ball(self, x: Array, force: Array, centre: Array | float, radius: float) -> Array:
@@ -231,5 +250,5 @@ class ExplicitModel(Model):
         pushed = force + (self._multipliers * is_tight[: self._equal.size]) @ self._rows
         if self._ball is not None and is_tight[-1]:
             pushed += self._pressure * self._space.dual(x - self._ball[0])
-        rest = self._unheld(x, pushed)
+        rest = self.unheld(x, pushed)
         return Balance(rest, pushed - rest, self._is_rounding(rest, x, force))

@@ -19,7 +19,7 @@ from funcvi.operators.base import Operator
 from funcvi.problems.problem import Problem
 from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Run, State
 from funcvi.sets.base import ProjectionError, constraints_of
-from funcvi.solvers.assessment import Assessment
+from funcvi.solvers.assessment import Assessment, Step
 from funcvi.solvers.coarse import from_coarser
 from funcvi.solvers.differences import Differences
 from funcvi.solvers.models import ExplicitModel, Model
@@ -44,17 +44,6 @@ class Equation(NamedTuple):
 def equation_of(run: Run) -> Equation:
     operator = run.problem.checked_operator
     return Equation(run.force, operator if operator.has_derivative else None)
-
-
-class _Step(NamedTuple):
-    """A point with its force, and the solution of the same linear model from there."""
-
-    x: Array
-    force: Array
-    target: Array
-    length: float
-    #: The norm of the move to ``target``, over that of the move before.
-    contraction: float
 
 
 class NewtonSteps:
@@ -113,7 +102,7 @@ class NewtonSteps:
             step = None if target is None else self._damped(model, x, target, is_fresh)
             if step is not None:
                 x, force, target = step[:3]
-                yield assessment.state(model, x, force, target - x, step.contraction)
+                yield assessment.state(model, step, is_linear=self._is_linear())
             elif target is not None and (
                 state := assessment.after_failure(model, x, force, target - x)
             ):
@@ -130,15 +119,17 @@ class NewtonSteps:
                 target = None
             elif step is None and (self._is_affine or (is_fresh and not self._is_linear())):
                 return
-            # A derivative is kept for as long as its steps pay, and differences cost the most.
-            elif self._weight or (
-                contraction > (1e-3 if self._operator else 0.1) and not self._is_affine
-            ):
+            elif not self._is_affine and self._is_outworn(model, x, contraction):
                 if self._weight and step is not None and step.length == 1:
                     self._weight /= 10
                     self._weight *= self._weight > 1e-3 * self._first_weight(model, x, force)
                 self._differences.may_be_affine, model = False, None
             is_fresh &= step is None
+
+    def _is_outworn(self, model: Model, x: Array, contraction: float) -> bool:
+        """A derivative is kept for as long as its steps pay, and differences cost the most."""
+        is_slow = contraction > (1e-3 if self._operator else 0.1)
+        return is_slow or self._weight > 0 or not (self._is_linear() or model.is_near(x))
 
     def _first_weight(self, model: Model, x: Array, force: Array) -> float:
         """That with which the unbalanced force alone would move x by its own size."""
@@ -153,14 +144,14 @@ class NewtonSteps:
         try:
             for following in model.steps(start, model.force_at(start, x, force)):
                 if latest is not None and shown:
-                    residual = self.assessment.bound(latest[1])
+                    residual = self.assessment.bound(model.unheld(*latest))
                     yield State(latest[0], model.step, residual, x, evidence=NO_EVIDENCE)
                 latest = following
         except _FAILURES:
             return None
         return latest and latest[0]
 
-    def _damped(self, model: Model, x: Array, target: Array, is_fresh: bool) -> _Step | None:
+    def _damped(self, model: Model, x: Array, target: Array, is_fresh: bool) -> Step | None:
         # The diagonal of the Gram matrix serves for a comparison, and needs no assembly.
         gram, move, length = self._space.gram_diagonals[0], target - x, 1.0
         size = weighted_norm(move, gram)
@@ -175,10 +166,13 @@ class NewtonSteps:
                     following = model.solve(start, model.force_at(start, y, pull), rough=True)
                     left = weighted_norm(following - y, gram)
                     if left < (1 - length / 4) * size or model.balance(y, force).is_rounding:
-                        return _Step(y, force, following, length, left / size if size else 0.0)
+                        return Step(y, force, following, length, left / size if size else 0.0)
                     bend = weighted_norm(following - target, gram)
+            if length == 1 and np.isinf(force).any():
+                length = 0.9  # as for a logarithm, whose pole is at the bound
+                continue
             # The minimum of a quadratic model, within safe limits.
-            length *= min(max(length * size / (2 * bend or math.inf), 0.02), 0.5)
+            length *= min(max(length * size / (2 * bend or math.inf), 0.1), 0.5)
             if length < shortest:
                 break
         return None

@@ -125,6 +125,19 @@ def _sum(first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else first + second
 
 
+def over(left: Array, diagonal: Array, right: Array) -> Array:
+    """left·diagonal⁻¹·rightᵀ, in pieces that stay in the cache."""
+    total, is_square = np.zeros((len(left), len(right))), left is right and np.all(diagonal > 0)
+    for start in range(0, diagonal.size, 2048):
+        part = slice(start, start + 2048)
+        if is_square:  # half the work
+            rows = left[:, part] * diagonal[part] ** -0.5
+            total += rows @ rows.T
+        else:
+            total += (left[:, part] / diagonal[part]) @ right[:, part].T
+    return total
+
+
 def composed(outer: Matrix, inner: Matrix, weights: Array | None, riesz: Product) -> Matrix:
     """outer·G⁻¹·inner, for a Gram matrix G that ``riesz`` inverts, with ``weights`` if diagonal."""
     size, first, second = outer.size, outer.local(), inner.local()
@@ -141,9 +154,11 @@ def composed(outer: Matrix, inner: Matrix, weights: Array | None, riesz: Product
 
     terms = []
     for left, core, right in outer.low_rank:
-        rows = represented(right)
-        terms += [Factors(left, core @ (rows @ a.T) @ c, b) for a, c, b in inner.low_rank]
+        for a, c, b in inner.low_rank:
+            between = represented(right) @ a.T if weights is None else over(right, weights, a)
+            terms.append(Factors(left, core @ between @ c, b))
         if second is not None:
+            rows = represented(right)
             scaled = rows * second.diagonal() if inner.entries is None else rows @ second
             terms.append(Factors(left, core, scaled))
     if first is not None:

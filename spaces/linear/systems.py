@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from spaces.checks import EPSILON, Array, Mask, Sparse
-from spaces.linear.matrix import Factors, Product
+from spaces.linear.matrix import Factors, Product, over
 from spaces.linear.sparse import LinearSolver
 
 
@@ -29,6 +29,10 @@ class System(ABC):
 
     @abstractmethod
     def __matmul__(self, x: Array) -> Array: ...
+
+    def magnitudes(self, x: Array) -> Array:
+        """For each row, the size of the terms that its product with x adds up."""
+        return self.scales * float(np.abs(x).max())
 
     @abstractmethod
     def solver(self, free: Mask, shift: Array | None = None) -> Solver:
@@ -84,6 +88,9 @@ class DenseSystem(System):
     def __matmul__(self, x: Array) -> Array:
         return self.matrix @ x
 
+    def magnitudes(self, x: Array) -> Array:
+        return np.abs(self.matrix) @ np.abs(x)
+
     def solver(self, free: Mask, shift: Array | None = None) -> Solver:
         return Factorized(_shifted(self.matrix[free][:, free], shift))
 
@@ -106,6 +113,9 @@ class SparseSystem(System):
 
     def __matmul__(self, x: Array) -> Array:
         return np.asarray(self.matrix @ x)
+
+    def magnitudes(self, x: Array) -> Array:
+        return np.asarray(abs(self.matrix) @ np.abs(x))
 
     def solver(self, free: Mask, shift: Array | None = None) -> Solver:
         part = self.matrix if free.all() else self.matrix[free][:, free]
@@ -140,21 +150,21 @@ class LowRankSystem(System):
     def __matmul__(self, x: Array) -> Array:
         return np.asarray(self._diagonal * x + (self._signs * (self._right @ x)) @ self._left)
 
+    def magnitudes(self, x: Array) -> Array:
+        diagonal, x = np.abs(self._diagonal), np.abs(x)
+        return np.asarray(diagonal * x + (self.scales - diagonal) * x.max())
+
     def solver(self, free: Mask, shift: Array | None = None) -> Solver:
         left, signs, right, diagonal = self._left, self._signs, self._right, self._diagonal
         if not free.all():
-            left, diagonal = left[:, free], diagonal[free]
-            right = left if right is self._left else right[:, free]
+            left, diagonal = left.compress(free, axis=1), diagonal[free]
+            right = left if right is self._left else right.compress(free, axis=1)
         diagonal = diagonal if shift is None else diagonal + shift
         if diagonal.size <= 2 * signs.size:
             return Factorized(_shifted((left.T * signs) @ right, diagonal))
         if not diagonal.all():
             raise np.linalg.LinAlgError("the diagonal is singular")
-        core = np.diag(signs)
-        for start in range(0, diagonal.size, 4096):  # in pieces that stay in the cache
-            part = slice(start, start + 4096)
-            core += (right[:, part] / diagonal[part]) @ left[:, part].T
-        capacitance = Factorized(core)
+        capacitance = Factorized(np.diag(signs) + over(right, diagonal, left))
         return Refined(
             lambda rhs: (rhs - capacitance(right @ (rhs / diagonal)) @ left) / diagonal,
             lambda x: diagonal * x + (signs * (right @ x)) @ left,
