@@ -6,6 +6,7 @@ SECTIONS = [
     "compression",
     "iterations",
     "peers",
+    "equations",
     "first_kind",
     "obstacle",
     "projection",

@@ -25,7 +25,9 @@ def run():
     rows, ratios = [], []
     for case in CASES:
         problem = case.problem(1024)
-        ours = evaluations(problem, "auto")
+        # As a plain function, so that products with the derivative count as evaluations too.
+        plain = fv.Problem(problem.space, problem.operator.__call__, problem.constraint)
+        ours = evaluations(plain, "auto")
         default = evaluations(problem, "projection-contraction")
         tuned = min(
             evaluations(problem, fv.method("projection-contraction", **s)) for s in SETTINGS

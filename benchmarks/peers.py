@@ -19,6 +19,7 @@ from benchmarks.problems import CASES
 
 UNKNOWNS = 4096
 TOL = 1e-8
+ROOT_METHODS = ("df-sane", "krylov", "anderson", "broyden1")
 
 
 def bounds_of(case):
@@ -74,11 +75,11 @@ def l_bfgs_b(case, V, A):
         return found["x"]
 
 
-def root(method, case, V, A):
+def root(method, case, V, A, tol=TOL):
     options = (
-        {"fatol": TOL, "ftol": 0, "fnorm": V.norm}
+        {"fatol": tol, "ftol": 0, "fnorm": V.norm, "maxfev": 3000}
         if method == "df-sane"
-        else {"fatol": TOL, "tol_norm": V.norm}
+        else {"fatol": tol, "tol_norm": V.norm, "maxiter": 150}
     )
     if method in ("anderson", "broyden1"):
         options["jac_options"] = {"alpha": -0.3}
@@ -129,7 +130,7 @@ def iterative_peers(case):
     if case.symmetric and case.bounds:
         peers["L-BFGS-B"] = [l_bfgs_b]
     if not (case.bounds or case.radius or case.total):
-        peers["`root`"] = [partial(root, m) for m in ("df-sane", "krylov", "anderson", "broyden1")]
+        peers["`root`"] = [partial(root, method) for method in ROOT_METHODS]
     return peers
 
 
@@ -168,7 +169,7 @@ def run():
         (False, "Set-up plus solve"),
         (True, "The solve alone, all on funcvi's operator,"),
     ):
-        names = ["NumPy loop", "L-BFGS-B", "`root`"] + ["PIQP", "CVXPY"] * (not lend)
+        names = ["NumPy loop", "L-BFGS-B"] + ["`root`", "PIQP", "CVXPY"] * (not lend)
         rows = (row(case, lend) for case in CASES)
         print_table(
             f"{title} at {UNKNOWNS:,} unknowns: the peers' times over funcvi's",

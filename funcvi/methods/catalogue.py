@@ -39,7 +39,7 @@ def method(name: str, **parameters: Any) -> Method:
     ``TheoryWarning``.
     """
     name = choose(name, _MAKERS, "method")
-    known = parameters_of(name)
+    known = parameters_of(name) if parameters else []
     for key in parameters.keys() - set(known):
         raise TypeError(f"method {name!r} has no parameter {key!r}. {suggestion(key, known)}")
     return _MAKERS[name](**parameters)

@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from funcvi.runs.run import BreakdownError
 from funcvi.solvers.moves import Point, Projector, landed
@@ -67,7 +68,7 @@ class _Secants:
         lengths[~(lengths > 0)] = np.inf
         scaled = gram / lengths / lengths[:, None]
         scaled.flat[:: self.count + 1] = 1 + _REGULARIZATION
-        weights = np.linalg.solve(scaled, products / lengths) / lengths
+        weights = dgesv(scaled, products / lengths)[2] / lengths
         return weights, math.sqrt(max(size * size - float(weights @ products), 0.0))
 
     def combined(self, weights: Array) -> tuple[Array, Array]:
@@ -134,6 +135,8 @@ class Anderson:
                     new.x, point.x, new.value, point.value
                 )
                 predicted = new.size
+            if secants.count > 1 and new.size > max(point.size, 2 * predicted):
+                secants.count = 0  # A has bent, or the active set has changed
             step = self._next_step(new, step, moved, changed)
             point = new._replace(step=step)
             yield point, math.sqrt(max(moved, 0.0))
