@@ -61,7 +61,7 @@ def row(name, problem):
 
 def run():
     print_table(
-        f"Equations at {UNKNOWNS:,} unknowns, all on funcvi's operator: `root`'s time over funcvi's",
+        f"Equations at {UNKNOWNS:,} unknowns, on funcvi's operator: `root`'s time over funcvi's",
         ["Problem", "funcvi", "Its error", "`root` to that error", "`root` to 1e-8"],
         (row(name, problem) for name, problem in problems()),
     )

@@ -1,4 +1,4 @@
-"""A loaded membrane over a tilted floor, on an L-shaped mesh, with nested iteration."""
+"""A loaded membrane over a tilted floor, on an L-shaped mesh."""
 
 import skfem
 from skfem.helpers import dot, grad
@@ -12,8 +12,7 @@ laplace = skfem.BilinearForm(lambda u, v, w: dot(grad(u), grad(v)))
 def make(level):
     V = fv.H1(skfem.Basis(mesh.refined(level), skfem.ElementTriP1()), dirichlet=0)
     floor = fv.Box(V, lower=lambda x: -0.4 + 0.1 * x[0])
-    coarser = (lambda: make(level - 1)) if level else None
-    return fv.Problem(V, fv.WeakForm(V, laplace, load=-8), floor, coarser=coarser)
+    return fv.Problem(V, fv.WeakForm(V, laplace, load=-8), floor)
 
 
 print(fv.refinement_study(make, cells=range(5)))

@@ -17,12 +17,12 @@ from funcvi.runs.result import History, Result
 from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State, not_finite
 from funcvi.runs.verdict import ROUNDING, examined, shortfall
 from funcvi.runs.watch import Watch, accuracy
-from funcvi.sets.base import ProjectionError, constraints_of
+from funcvi.sets.base import ProjectionError
 from funcvi.solvers.auto import Auto
 from funcvi.solvers.nearest import Nearest
 from funcvi.support.progress import Progress
 from funcvi.support.warnings import ConvergenceWarning, warn
-from spaces.checks import Array, Mask, number, require_callable, whole
+from spaces.checks import Array, number, require_callable, whole
 from spaces.memory import require_memory
 from spaces.space import ElementLike
 
@@ -136,6 +136,7 @@ def solve_quietly(
         closeness = f", about {evidence.error:.0e} from the nearest solution"
     elif is_estimated and status == "converged":
         cause = accuracy(evidence, tol)
+    terms = None if evidence.reaction is None else run.terms
     return Result(
         x=x.copy(),
         status=status,
@@ -149,7 +150,7 @@ def solve_quietly(
         history=History(*np.array(log).reshape(-1, 4).T.copy()),
         error_estimate=evidence.error if is_estimated else None,
         multiplier=evidence.reaction,
-        contact=None if evidence.reaction is None else _contact(problem, x),
+        contact=(x <= terms.lower) | (x >= terms.upper) if terms else None,
     )
 
 
@@ -180,11 +181,6 @@ def _asks_to_stop(callback: Callable[[State], object], run: Run, state: State) -
     return answer is True or answer is np.True_
 
 
-def _contact(problem: Problem, x: Array) -> Mask | None:
-    terms = constraints_of(problem.constraint)
-    return None if terms is None else (x <= terms.lower) | (x >= terms.upper)
-
-
 def _concluded(
     run: Run, watch: Watch, state: State | None, status: str, cause: str
 ) -> tuple[str, str, Array, Evidence]:
@@ -192,8 +188,8 @@ def _concluded(
     if status == "converged" and state is not None:
         return status, cause, state.feasible, watch.evidence
     x, evidence = run.start if state is None else state.feasible, NO_EVIDENCE
-    if status == "diverged":  # out there the residual would be lost in rounding
-        return status, cause, x, evidence
+    if status == "diverged" and (state is None or state.evidence is None):
+        return status, cause, x, evidence  # out there the residual would be lost in rounding
     tol = run.tol or ROUNDING
     with contextlib.suppress(ProjectionError):
         if state is None or (state.x is not x and status in ("max_iter", "stopped")):
@@ -217,6 +213,6 @@ def _best_of(
     if best is not None and best is not last and own.error == math.inf and status != "stopped":
         y = run.project(best.x)
         other = examined(run, y, run.tol)
-        if not found.residual <= other.residual:
+        if status == "diverged" or not found.residual <= other.residual:
             x, found, own = y, other, best.evidence or NO_EVIDENCE
     return x, own._replace(residual=found.residual)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dis
 import inspect
 import math
-import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -76,12 +76,8 @@ class Sampler:
             else:
                 self._style = style
                 return values
-        raise self._most_telling(failures)
-
-    def _most_telling(self, failures: list[Exception]) -> Exception:
-        """The failure on arrays, unless it only says that the function wants scalars."""
-        wants_scalars = re.search("scalar|truth value|many points", str(failures[0]))
-        return failures[_STYLES.index(Sampler._one_by_one)] if wants_scalars else failures[0]
+        # A function that wants scalars gets further with them, and fails for its real cause.
+        raise max(failures[0], failures[2], key=_progress)
 
     def _shaped(self, values: object, shape: _Shape, value_shape: _Shape) -> Array:
         name = f"the value of {self.name}"
@@ -144,7 +140,7 @@ class Sampler:
         except OverflowError:
             return np.full(self._value_shape, np.inf)
         except ValueError as error:
-            if not re.search("math domain|expected a", str(error)):
+            if not _is_from_math(error, self.function):
                 raise
             return np.full(self._value_shape, np.nan)
 
@@ -155,6 +151,32 @@ class Sampler:
         flat = [a[None] for a in self._flattened(arguments, shape)]
         values = self._shaped(self.function(*flat), flat[0].shape[-1:], self._value_shape)
         return values.reshape(self._value_shape + shape)
+
+
+def _calls(error: Exception) -> list[TracebackType]:
+    calls = [error.__traceback__]
+    while calls[-1] is not None:
+        calls.append(calls[-1].tb_next)
+    return [call for call in calls if call is not None]
+
+
+def _is_raise(call: TracebackType) -> bool:
+    return dis.opname[call.tb_frame.f_code.co_code[call.tb_lasti]] == "RAISE_VARARGS"
+
+
+def _progress(failure: Exception) -> float:
+    """How far the user's function got: infinitely far if it returned a value that we refused."""
+    calls = _calls(failure)
+    theirs = [c for c in calls if c.tb_frame.f_globals.get("__package__") != __package__]
+    return theirs[0].tb_lasti if theirs else math.inf if _is_raise(calls[-1]) else -1
+
+
+def _is_from_math(error: ValueError, function: object) -> bool:
+    """Whether a call failed in code that uses the math module, whose errors have no own class."""
+    call = _calls(error)[-1]
+    frame = call.tb_frame
+    used = [function, *frame.f_locals.values(), *map(frame.f_globals.get, frame.f_code.co_names)]
+    return not _is_raise(call) and any(getattr(u, "__self__", u) is math for u in used)
 
 
 def _require_arity(function: Callable[..., Any], name: str, count: int) -> None:

@@ -2,8 +2,10 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from funcvi._cli import _parser
 from funcvi.methods.catalogue import parameters_of
 
 ROOT = Path(__file__).parents[1]
+SOURCES = [*ROOT.glob("funcvi/**/*.py"), *ROOT.glob("spaces/**/*.py")]
+ARCHITECTURE = ROOT / "docs/architecture.md"
 
 
 def signature(function):
@@ -85,7 +89,7 @@ def layer(module):
 
 
 def test_imports_run_one_way():
-    for path in [*ROOT.glob("funcvi/**/*.py"), *ROOT.glob("spaces/**/*.py")]:
+    for path in SOURCES:
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         assert module == "funcvi.__init__" or layer(module) != layer("funcvi.__init__"), module
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
@@ -98,6 +102,26 @@ def test_imports_run_one_way():
                         module,
                         node.module,
                     )
+
+
+def test_folders_stay_small_and_keep_to_their_interfaces():
+    assert max(Counter(path.parent for path in SOURCES).values()) <= 14
+    reached = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute)
+        and re.fullmatch("_(?!_|replace)\\w+", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert len(reached) <= 15, reached
+
+
+def test_the_interfaces_are_documented():
+    named = set(
+        re.findall(r"\w+", " ".join(re.findall("`[^`\n]+`", ARCHITECTURE.read_text("utf-8"))))
+    )
+    assert set((ROOT / "tests/data/interface.txt").read_text().split()) - named == set()
 
 
 def test_a_small_solve_loads_no_heavy_library():

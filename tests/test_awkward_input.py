@@ -78,6 +78,20 @@ def test_the_solver_retreats_from_the_errors_of_the_math_module(g, root):
     assert fv.solve(fv.Problem(V, fv.Pointwise(V, g)), 1).x == pytest.approx(root, rel=1e-5)
 
 
+def test_a_scalar_functions_own_error_is_the_one_that_is_raised():
+    def picky(t):
+        if t > 0.5:
+            raise ValueError("math domain error, in my own words")
+        return math.sqrt(t)
+
+    with pytest.raises(ValueError, match="my own words"):
+        V.discretize(picky)
+    with pytest.raises(ValueError, match="could not convert"):
+        V.discretize(lambda t: float("one") if t > 0.5 else t)
+    with pytest.raises(ValueError, match="must be finite"):
+        fv.L2.interval(-1, 1).discretize(math.log)
+
+
 def habits(target):
     buffer = np.empty_like(target)
 

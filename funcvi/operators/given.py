@@ -82,10 +82,8 @@ class _OnCoefficients(Operator):
     def _is_additive(self) -> bool:
         x, y = np.random.default_rng(0).standard_normal((2, self.space.dim))
         with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
-            parts = self.apply(x) - 2 * self.apply(y)
-            return self.space.distance(self.apply(x - 2 * y), parts) <= 1e-9 * self.space.norm(
-                parts
-            )
+            whole, parts = self.apply(x - 2 * y), self.apply(x) - 2 * self.apply(y)
+            return self.space.distance(whole, parts) <= 1e-9 * self.space.norm(parts)
         return False
 
     def apply(self, x: Array) -> Array:

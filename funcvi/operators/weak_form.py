@@ -39,9 +39,7 @@ class WeakForm(Operator):
             self._matrix = self._on_unknowns(full)
             require_finite(self._matrix.data, "form")
             if full.shape[0] != space.dim:
-                self._load = self._load - self._vector(
-                    full @ self._whole(np.zeros(space.dim)), "form"
-                )
+                self._load -= self._vector(full @ self._whole(np.zeros(space.dim)), "form")
         elif jacobian is not None and not callable(jacobian):
             raise TypeError("jacobian must be a BilinearForm, or a function of the coefficients")
         if self._matrix is None and not _is_form(form, "Form") and required_arguments(form) != 1:
@@ -50,9 +48,8 @@ class WeakForm(Operator):
             )
         self.is_affine = self._matrix is not None
         self.is_linear = self.is_affine and not self._load.any()
-        self.has_derivative = self.is_assembled = (
-            self.is_affine or jacobian is not None or _is_form(form, "LinearForm")
-        )
+        is_local = self.is_affine or jacobian is not None or _is_form(form, "LinearForm")
+        self.has_derivative = self.is_assembled = is_local
 
     def _whole(self, x: Array) -> Array:
         return self.space.with_boundary(x) if isinstance(self.space, FunctionSpace) else x
@@ -64,9 +61,8 @@ class WeakForm(Operator):
         basis = getattr(self.space, "basis", None)
         if basis is None:
             raise ValueError(f"a scikit-fem form needs a space on a basis, not {self.space!r}")
-        return form.assemble(
-            basis, **({} if x is None else {"u": basis.interpolate(self._whole(x))})
-        )
+        fields = {} if x is None else {"u": basis.interpolate(self._whole(x))}
+        return form.assemble(basis, **fields)
 
     def _checked(self, matrix: Any, name: str) -> Sparse:
         matrix = sparse.csr_array(checked_matrix(matrix, (self._size, self.space.dim), name))

@@ -99,17 +99,10 @@ class Problem:
 
     def residual(self, x: ArrayLike) -> float:
         """‖x − P(x − Ax)‖, plus ‖x − Tx‖ if there is a fixed-point map."""
-        space = self._space
-        point = space.as_element(x, "x")
-        projected = self.projection(
-            space.combine(1.0, point, -1.0, self.checked_operator.apply(point))
-        )
-        off = (
-            0.0
-            if self.checked_map is None
-            else space.distance(point, self.checked_map.apply(point))
-        )
-        return space.distance(point, projected) + off
+        space, T, point = self._space, self.checked_map, self._space.as_element(x, "x")
+        shifted = space.combine(1.0, point, -1.0, self.checked_operator.apply(point))
+        off = 0.0 if T is None else space.distance(point, T.apply(point))
+        return space.distance(point, self.projection(shifted)) + off
 
     def __repr__(self) -> str:
         constraint = "no constraint" if self.constraint is None else type(self.constraint).__name__
@@ -126,9 +119,7 @@ class Problem:
 def _less(operator: Operator, rhs: ElementLike) -> Operator:
     space = operator.space
     if isinstance(rhs, Operator):
-        raise TypeError(
-            "rhs must be a number, a function of position or an element, not an operator"
-        )
+        raise TypeError("rhs must be a number, a function of position or an element: no operator")
     if operator.is_weak and isinstance(space, H1) and not space.is_coefficients(rhs, "rhs"):
         # Beside integrals against test functions it is one more, not an H¹ inner product.
         nothing = sparse.csr_array((space.dim, space.dim))

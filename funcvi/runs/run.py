@@ -82,7 +82,7 @@ class Run:
 
     def __init__(self, problem: Problem, start: Array, tol: float) -> None:
         self.problem, self.space, self.start, self.tol = problem, problem.space, start, tol
-        self.evaluations = self.projections = 0
+        self.terms, self.evaluations, self.projections = constraints_of(problem.constraint), 0, 0
         self._operator, self._projection = problem.checked_operator.apply, problem.projection
         self._stride = max(1, self.space.dim // _KEY_ENTRIES)
         #: The latest evaluations of the operator, newest first, as (key, point, value).
@@ -121,6 +121,18 @@ class Run:
         except (ValueError, ArithmeticError) as error:
             return _nan_for_nan(x, error)
 
+    def feasible(self, x: Array) -> Array:
+        """A point of the set near x. In a box it costs no solve, whatever the Gram matrix."""
+        if self.terms and self.terms.is_box:
+            return np.clip(x, self.terms.lower, self.terms.upper)
+        return self.project(x)
+
+    def residual(self, x: Array, value: Array, step: float = 1.0) -> float:
+        """‖x − P(x − step·value)‖ + ‖x − Tx‖."""
+        space, image = self.space, self.fixed_point(x)
+        off = 0.0 if image is x else space.distance(x, image)
+        return space.distance(x, self.project(space.combine(1.0, x, -step, value))) + off
+
     def fixed_point(self, x: Array) -> Array:
         """T x, where T is the identity if the problem has no such map."""
         if self.problem.checked_map is None:
@@ -139,11 +151,9 @@ class Run:
         with contextlib.suppress(ValueError, ArithmeticError):
             if self.project(zero).any() or self.fixed_point(zero).any():
                 return False
-            value, terms = self.evaluate(zero), constraints_of(self.problem.constraint)
-            if terms and not (terms.cuts or terms.balls):
-                force = space.dual(value)
-                held = np.where(force > 0, terms.lower == 0, (terms.upper == 0) & (force < 0))
-                return not force[~held].any()
+            value = self.evaluate(zero)
+            if self.terms and self.terms.is_box:
+                return not (force := space.dual(value))[~self.terms.held(zero, force)].any()
             reach = space.norm(self.start)
             pushed = self.project(value * (-reach / (space.norm(value) or 1.0)))
             return space.norm(pushed) <= 16 * EPSILON * reach

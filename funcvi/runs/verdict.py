@@ -23,8 +23,8 @@ FADING = "A only fades as the iterates run off: no solution"
 
 def shortfall(evidence: Evidence, tol: float) -> float:
     """The factor by which a point misses convergence; at most 1 if it has converged."""
-    error, size, residual, is_rounding, is_final = evidence[:5]
-    if is_final:
+    error, size, residual, is_rounding = evidence[:4]
+    if evidence.is_final:
         return 0.0
     relative = 0.0 if error == 0 else error / size if error < math.inf and size else math.inf
     if is_rounding or residual <= tol:

@@ -18,13 +18,11 @@ class Watch:
 
     def __init__(self, run: Run) -> None:
         self._run, self._tol = run, run.tol
-        self.evidence, self.best = NO_EVIDENCE, None
+        self.evidence, self._first = NO_EVIDENCE, 0.0
+        self.best: State | None = None
         # Looks are due at set iterations, and when the estimate has fallen as far as it had to.
         self._next_look, self._promising = 1, -1.0
         self._norms: list[float] = []
-        self._first = 0.0
-
-    best: State | None
 
     def has_converged(self, state: State) -> bool:
         """Raises ``BreakdownError`` if the run has diverged or stalled."""
@@ -107,5 +105,5 @@ def accuracy(evidence: Evidence, tol: float) -> str:
     """A converged point's estimated error, and which of the verdict's two cases holds."""
     within = evidence.error <= tol * evidence.size
     reason = "within tol" if within and not evidence.is_singular else "as small as rounding allows"
-    caveat = "; A′ is singular there, so other solutions may exist" * evidence.is_singular
+    caveat = "; the derivative is singular, so other solutions may exist" * evidence.is_singular
     return f"the error is about {evidence.error:.0e}, {reason}{caveat}"

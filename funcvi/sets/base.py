@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spaces import Space
-from spaces.checks import Array, require_finite
+from spaces.checks import Array, Mask, require_finite
 from spaces.space import require_space
 
 if TYPE_CHECKING:
@@ -40,6 +40,14 @@ class Constraints:
     upper: Array | float = math.inf
     cuts: tuple[Cuts, ...] = ()
     balls: tuple[tuple[Array | float, float], ...] = ()
+
+    @property
+    def is_box(self) -> bool:
+        return not (self.cuts or self.balls)
+
+    def held(self, x: Array, force: Array) -> Mask:
+        """Where a bound takes up the force."""
+        return np.where(force > 0, x <= self.lower, (x >= self.upper) & (force < 0))
 
     def __and__(self, other: Constraints) -> Constraints:
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)

@@ -10,7 +10,6 @@ import numpy as np
 
 from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Run, State, not_finite
 from funcvi.runs.verdict import ROUNDING, examined
-from funcvi.sets.base import constraints_of
 from funcvi.solvers.anderson import Anderson
 from funcvi.solvers.moves import Point, inverse_slope
 from funcvi.solvers.trail import Trail
@@ -43,9 +42,8 @@ class Acceleration:
         """On from the latest, until ``window`` updates have not divided the defect by ``drop``."""
         run, space, before = self._run, self._space, self._record
         for count, point in enumerate(self._finite_points(), start=1):
-            x, off = point.x, 0.0
-            if self._weight:
-                off = space.distance(x, run.fixed_point(x))
+            x = point.x
+            off = space.distance(x, run.fixed_point(x)) if self._weight else 0.0
             if point.size < self._record:
                 self.best, self._record = x, point.size
             self._steps.append(point.step)
@@ -55,9 +53,8 @@ class Acceleration:
             is_rounding = point.size <= ROUNDING * terms
             if is_rounding or point.size <= run.tol * terms:
                 evidence = self._evidence(point, size, off, is_rounding)
-            state = State(
-                x, point.step, point.size + (1 + self._weight) * off, x, evidence=evidence
-            )
+            estimate = point.size + (1 + self._weight) * off
+            state = State(x, point.step, estimate, x, evidence=evidence)
             yield from itertools.repeat(state) if evidence.is_final else [state]
             # In whole windows, so that the same update decides on every mesh.
             if count % window == 0:
@@ -78,7 +75,7 @@ class Acceleration:
         if error > tol * size and not seems_rounding:
             return NO_EVIDENCE
         value = run.evaluate(x) if self._weight else point.value
-        residual, is_rounding = space.distance(x, run.project(x - value)) + off, False
+        residual, is_rounding = run.residual(x, value), False
         # The steps may remember a slope from far away, so rounding is measured afresh.
         if seems_rounding and (error > tol * size or point.size == 0 or residual > run.tol):
             # Far out on a ray, rounding swallows any force, whether or not it is balanced.
@@ -90,10 +87,8 @@ class Acceleration:
             error = max(error, examined(run, x, tol, suspects).error)
         if error > tol * size:
             return NO_EVIDENCE
-        is_final = is_rounding and error <= ROUNDING * size
-        return Evidence(
-            error, size, residual, is_rounding, is_final, False, reaction(run, x, value)
-        )
+        is_final, held = is_rounding and error <= ROUNDING * size, reaction(run, x, value)
+        return Evidence(error, size, residual, is_rounding, is_final, reaction=held)
 
     def _hardly_changed(self, point: Point, size: float) -> Mask:
         """The coefficients whose defect is not small beside what A has done there so far."""
@@ -105,8 +100,10 @@ class Acceleration:
 
 def reaction(run: Run, x: Array, value: Array) -> Array | None:
     """The force that the bounds take up, once the other constraints have taken their shares."""
-    space, terms = run.space, constraints_of(run.problem.constraint)
+    space, terms = run.space, run.terms
     if terms is None or run.problem.fixed_point is not None:
+        return None
+    if np.all(np.isinf(terms.lower)) and np.all(np.isinf(terms.upper)):
         return None
     force, held = space.dual(value), (x <= terms.lower) | (x >= terms.upper)
     if not held.any():

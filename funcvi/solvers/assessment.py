@@ -17,8 +17,8 @@ from spaces.functions import weighted_norm
 #: A point counts as a solution only if rounding leaves it three digits.
 _BLUR = 1e-3
 _BLURRED = (
-    "A′ is singular to working precision, and no point is sure to three digits: the problem has "
-    "no solution, or needs regularizing or a smaller contrast"
+    "the derivative is singular to working precision, and no point is sure to three digits: the "
+    "problem has no solution, or needs regularizing or a smaller contrast"
 )
 #: A function that runs a solver of its own leaves this much noise in x.
 _NOISE = 1e4 * EPSILON
@@ -109,10 +109,8 @@ class Assessment:
         run, x, regularizer = self._run, state.x, model.regularizer
         load = max(np.abs(force).max(), np.abs(force - model.system @ x).max())
         left, largest = np.abs(balance.rest).max(), np.abs(x).max()
-        has_stayed = largest <= 2 * np.abs(run.start).max()
-        is_rounding = left <= _NOISE * load or (
-            balance.is_rounding and (has_stayed or left <= 1e-6 * load)
-        )
+        is_trusted = largest <= 2 * np.abs(run.start).max() or left <= 1e-6 * load
+        is_rounding = left <= _NOISE * load or (balance.is_rounding and is_trusted)
         fits = is_rounding or (left <= run.tol * load and found.residual <= run.tol)
         if fits and (self.fitting is None or state.residual < self.fitting.residual / 2):
             found = found._replace(is_rounding=is_rounding, is_final=True, is_singular=True)
@@ -123,30 +121,25 @@ class Assessment:
             self.blur = _BLURRED
         return state
 
-    def after_failure(self, model: Model, x: Array, force: Array, move: Array) -> State | None:
+    def after_failure(self, model: Model, x: Array, force: Array, move: Array) -> list[State]:
         """If the failed step is tiny, A's values may be noisy. A long probe then decides."""
-        run, space = self._run, self._space
-        error, size = space.norm(move), space.norm(x)
+        run, error, size = self._run, self._space.norm(move), self._space.norm(x)
         noise = _NOISE * max(size, self._start)
         if model.is_singular and model.regularizer.is_exhausted:
             self.blur = _BLURRED  # the steps go on along a ray, with the same force
         if model.is_singular or model.weight or error > max(run.tol * size, noise):
-            return None
-        found, balance = (
-            examined(run, x, max(run.tol, noise / (size or 1))),
-            model.balance(x, force),
-        )
-        error = max(error, found.error)
-        evidence = Evidence(
-            error, size, found.residual, error <= noise, error <= noise, reaction=balance.reaction
-        )
-        return State(x, model.step, self.bound(balance.rest), x, evidence=evidence)
+            return []
+        rest, reaction, _ = model.balance(x, force)
+        found = examined(run, x, max(run.tol, noise / (size or 1.0)))
+        is_noise = (error := max(error, found.error)) <= noise
+        evidence = Evidence(error, size, found.residual, is_noise, is_noise, reaction=reaction)
+        return [State(x, model.step, self.bound(rest), x, evidence=evidence)]
 
     def _residual(self, x: Array, force: Array, balance: Balance) -> float:
         """Itself, or a bound where the projection would cost a solve."""
         if self._space.weights is None and balance.reaction is not None:
             return self.bound(balance.rest)
-        return self._space.distance(x, self._run.project(x - self._space.riesz(force)))
+        return self._run.residual(x, self._space.riesz(force))
 
     def _measured(self, move: Array, x: Array) -> tuple[float, float]:
         """The norms of both, or bounds that spare assembling the Gram matrix where they suffice."""

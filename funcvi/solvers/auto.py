@@ -19,6 +19,11 @@ from spaces.functions import FunctionSpace
 
 #: The updates in which acceleration must make its progress, before each of Newton's attempts.
 _WINDOWS = (8, 40, 200, 1000)
+_EXACT = Evidence(0.0, 0.0, 0.0, is_rounding=True, is_final=True)
+_NO_HELP = (
+    "Newton's steps no longer help: there may be no solution, or A may not be smooth, or its "
+    "jacobian wrong; 'auto' goes on from there"
+)
 
 
 def single_operator(run: Run, x: Array) -> tuple[Callable[[Array], Array], float]:
@@ -57,14 +62,12 @@ class Auto(Method):
         Each goes on from the other's best point, and acceleration, with its guarantee, comes last.
         """
         space, equation, x, blur = run.space, equation_of(run), run.start, ""
-        if equation.operator and equation.operator.is_assembled and not run.problem.fixed_point:
+        if (own := equation.operator) and own.is_assembled and not run.problem.fixed_point:
             newton = started(run)
             yield from newton.states()
             x, blur = newton.assessment.best, newton.assessment.blur
-            if not (
-                equation.operator.is_affine or equation.operator.is_weak
-            ):  # the user's jacobian may be wrong
-                equation = equation._replace(operator=None)
+            if not (own.is_affine or own.is_weak):  # the user's jacobian may be wrong
+                equation = Equation(run.force, None)
         x = run.project(x)
         operator, weight = single_operator(run, x)
         if weight:
@@ -74,36 +77,29 @@ class Auto(Method):
         budget = 60 if isinstance(space, FunctionSpace) else min(space.dim, 60)
         for window in _WINDOWS:
             states = acceleration.states(window, 10 ** min(120 / budget, 16))
-            # Where Newton's method has found too few digits, a small defect proves nothing.
-            yield from (
-                itertools.takewhile(lambda s: s.evidence is NO_EVIDENCE, states) if blur else states
-            )
+            if blur:  # where Newton's method has found too few digits, a small defect is no proof
+                states = itertools.takewhile(lambda state: state.evidence is NO_EVIDENCE, states)
+            yield from states
             newton = NewtonSteps(run, equation, acceleration.best)
-            newton.is_proximal = window != _WINDOWS[1]
+            newton.is_proximal, found = window != _WINDOWS[1], newton.assessment
             if window < budget / 2 and not blur and newton.needs_many_differences():
                 yield from acceleration.states(budget // 2, 1e3)
-                newton.assessment.best = acceleration.best
+                found.best = acceleration.best
             yield from _with_map(run, newton.states())
-            if blur and newton.assessment.blur:
+            if blur and found.blur:
                 break
-            blur, points = (
-                newton.assessment.blur or blur,
-                (acceleration.best, newton.assessment.best),
-            )
-            if min(points, key=lambda y: _residual(run, operator, y)) is not points[0]:
-                acceleration = Acceleration(
-                    run, operator, weight, newton.assessment.best, self._memory
-                )
+            blur = found.blur or blur
+            if _gradient(run, operator, found.best) < _gradient(run, operator, acceleration.best):
+                acceleration = Acceleration(run, operator, weight, found.best, self._memory)
         if blur:
             raise BreakdownError("stalled", blur)
         yield from acceleration.states(math.inf, 1.0)
         raise acceleration.failure or BreakdownError("diverged", DIVERGENCE)
 
 
-def _residual(run: Run, operator: Callable[[Array], Array], x: Array) -> float:
+def _gradient(run: Run, operator: Callable[[Array], Array], x: Array) -> float:
     """The size of the projected gradient, which has the units of A alone."""
-    value = operator(x)
-    step = 1e-3 * (run.space.norm(x) or 1.0) / (run.space.norm(value) or 1.0)
+    step = 1e-3 * (run.space.norm(x) or 1.0) / (run.space.norm(value := operator(x)) or 1.0)
     return run.space.distance(x, run.project(x - step * value)) / step
 
 
@@ -112,7 +108,7 @@ def _with_map(run: Run, states: Iterator[State]) -> Iterator[State]:
     for state in states:
         if run.problem.fixed_point is not None and (evidence := state.evidence) is not None:
             x, off = state.x, run.space.distance(state.x, run.fixed_point(state.x))
-            residual = run.space.distance(x, run.project(x - run.evaluate(x))) + off
+            residual = run.residual(x, run.evaluate(x))
             is_rounding = evidence.is_rounding and off <= evidence.error + ROUNDING * evidence.size
             error, is_final = max(evidence.error, off), evidence.is_final and is_rounding
             state.evidence = Evidence(error, evidence.size, residual, is_rounding, is_final)
@@ -131,12 +127,8 @@ def _unit_free(run: Run, states: Iterator[State]) -> Iterator[State]:
         evidence = state.evidence
         if near_zero > 0 and space.norm(state.x) <= near_zero and run.is_solved_by_zero:
             zero = np.zeros(space.dim)
-            exact = Evidence(
-                0.0, 0.0, 0.0, True, True, False, reaction(run, zero, run.evaluate(zero))
-            )
-            yield from (
-                State(zero, state.step, 0.0, zero, evidence=exact) for _ in itertools.count()
-            )
+            exact = _EXACT._replace(reaction=reaction(run, zero, run.evaluate(zero)))
+            yield from itertools.repeat(State(zero, state.step, 0.0, zero, evidence=exact))
         is_accurate = run.tol and evidence and evidence.error <= run.tol * evidence.size
         if is_accurate and evidence and shortfall(evidence, run.tol) > 1 and skipped < 50:
             skipped += 1
@@ -154,9 +146,4 @@ class Newton(Method):
     def states(self, run: Run) -> Iterator[State]:
         newton = started(run)
         yield from _unit_free(run, newton.states())
-        raise BreakdownError(
-            "stalled",
-            newton.assessment.blur
-            or "Newton's steps no longer help: the problem may have no solution, or A may not be "
-            "smooth or its jacobian wrong; 'auto' goes on from there",
-        )
+        raise BreakdownError("stalled", newton.assessment.blur or _NO_HELP)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from funcvi.runs.run import Run
-from funcvi.sets.base import constraints_of
 from spaces.checks import EPSILON, Array, Indices
 from spaces.linear.choice import SMALL
 from spaces.linear.matrix import Matrix, Products
@@ -20,12 +19,8 @@ class Differences:
     """An affine function is differenced over long steps, which lose no digits."""
 
     def __init__(self, run: Run, force: Callable[[Array], Array]) -> None:
-        self._space, self._force, self._feasible = run.space, force, run.project
-        self._random, terms = np.random.default_rng(0), constraints_of(run.problem.constraint)
-        self._bounds = None if terms is None else (terms.lower, terms.upper)
-        self._is_box = terms is not None and not (terms.cuts or terms.balls)
-        if terms is not None and self._is_box:
-            self._feasible = lambda x: np.clip(x, terms.lower, terms.upper)
+        self._space, self._force, self._feasible = run.space, force, run.feasible
+        self._random, self._terms = np.random.default_rng(0), run.terms
         #: Until the function is seen not to be.
         self.may_be_affine = True
         self._tested: tuple[Array | None, float] = None, 1.0
@@ -33,7 +28,7 @@ class Differences:
     def inward(self, x: Array) -> Array:
         """A move that keeps each coefficient within its bounds."""
         reach = float(np.abs(x).max()) or 1.0
-        if self._bounds is None:
+        if self._terms is None:
             return self._deep_point(x, reach)[0] - x
         return self._room(x, np.full(x.size, 1e-4 * reach if x.any() else 1e3))
 
@@ -46,7 +41,7 @@ class Differences:
 
     def matrix(self, x: Array, force: Array) -> Matrix:
         reach = self.reach(x, force)
-        if self._is_box and x.size <= SMALL:
+        if self._terms and self._terms.is_box and x.size <= SMALL:
             return Matrix(x.size, entries=self._columns(x, force, reach))
         return self._along_chords(x, reach)
 
@@ -79,11 +74,10 @@ class Differences:
 
     def _room(self, x: Array, steps: Array) -> Array:
         """The steps, turned or shortened where a bound is in the way."""
-        assert self._bounds is not None
-        down, up = x - self._bounds[0], self._bounds[1] - x
-        return np.where(
-            (up >= steps) | (up >= down), np.minimum(steps, up), -np.minimum(steps, down)
-        )
+        assert self._terms is not None
+        down, up = x - self._terms.lower, self._terms.upper - x
+        goes_up = (up >= steps) | (up >= down)
+        return np.where(goes_up, np.minimum(steps, up), -np.minimum(steps, down))
 
     def _columns(self, x: Array, force: Array, reach: float) -> Array:
         columns = np.zeros((x.size, x.size))

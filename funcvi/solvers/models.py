@@ -132,9 +132,8 @@ class ExplicitModel(Model):
         self._rows = np.reshape([space.dual(normal) for normal in cuts.normals], (-1, size))
         self._offsets, self._equal = cuts.offsets, cuts.equalities
         self._multipliers: Array = np.zeros(cuts.offsets.size)
-        self._lower = np.append(
-            np.broadcast_to(terms.lower, size), np.where(self._equal, -np.inf, 0)
-        )
+        floors = np.where(self._equal, -np.inf, 0)
+        self._lower = np.append(np.broadcast_to(terms.lower, size), floors)
         self._upper = np.append(np.broadcast_to(terms.upper, size), np.inf + self._multipliers)
         inside = (terms.lower < x) & (x < terms.upper)
         if self._equal.any() and inside.any():
@@ -230,10 +229,8 @@ class ExplicitModel(Model):
 
     def _beyond(self, x: Array) -> tuple[Array, Array]:
         """How far x lies beyond each constraint other than a bound, and the rounding of that."""
-        beyond, terms = (
-            self._rows @ x - self._offsets,
-            np.abs(self._rows).sum(axis=1) * np.abs(x).max(),
-        )
+        beyond = self._rows @ x - self._offsets
+        terms = np.abs(self._rows).sum(axis=1) * np.abs(x).max()
         if self._ball is not None:
             beyond = np.append(beyond, self._space.norm(x - self._ball[0]) - self._ball[1])
             terms = np.append(terms, self._space.norm(x) + self._ball[1])

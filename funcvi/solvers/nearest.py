@@ -161,11 +161,7 @@ class _Limit:
         size = max(min(max(norm, self._reach), 1.0), norm / 100)
         if not self.error <= run.tol * size:
             return Evidence(self.error, size, math.inf)
-        value, off = run.evaluate(x), run.space.distance(x, run.fixed_point(x))
-        residual, relative = (
-            run.space.distance(x, run.project(x - step * value)) + off
-            for step in (1.0, 1 / self._slope)
-        )
+        residual, relative = (run.residual(x, run.evaluate(x), s) for s in (1.0, 1 / self._slope))
         # The extrapolation has the residual of its error, which no further update is asked to beat.
         return Evidence(self.error, size, residual, relative <= 10 * run.tol * size)
 

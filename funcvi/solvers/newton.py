@@ -18,7 +18,7 @@ import numpy as np
 from funcvi.operators.base import Operator
 from funcvi.problems.problem import Problem
 from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Run, State
-from funcvi.sets.base import ProjectionError, constraints_of
+from funcvi.sets.base import ProjectionError
 from funcvi.solvers.assessment import Assessment, Step
 from funcvi.solvers.coarse import from_coarser
 from funcvi.solvers.differences import Differences
@@ -51,8 +51,7 @@ class NewtonSteps:
 
     def __init__(self, run: Run, equation: Equation, x: Array, *, is_cold: bool = False) -> None:
         self._run, self._space, (self._force, self._operator) = run, run.space, equation
-        self._terms, self._is_cold = constraints_of(run.problem.constraint), is_cold
-        self._differences, self._weight = Differences(run, self._force), 0.0
+        self._differences, self._weight, self._is_cold = Differences(run, self._force), 0.0, is_cold
         self._is_affine = self._operator is not None and self._operator.is_affine
         self.assessment = Assessment(run, x)
         #: Whether a multiple of the identity may be added. It misleads where A is not monotone.
@@ -68,7 +67,7 @@ class NewtonSteps:
         return self._is_affine or (self._operator is None and self._differences.may_be_affine)
 
     def model(self, x: Array, force: Array) -> Model:
-        operator, terms = self._operator, self._terms
+        operator, terms = self._operator, self._run.terms
         if operator is None:
             matrix = self._differences.matrix(x, force)
         elif operator.is_affine or self._run.problem.constraint is None:
@@ -103,13 +102,11 @@ class NewtonSteps:
             if step is not None:
                 x, force, target = step[:3]
                 yield assessment.state(model, step, is_linear=self._is_linear())
-            elif target is not None and (
-                state := assessment.after_failure(model, x, force, target - x)
-            ):
-                yield state
-            record, idle = (
-                (assessment.least, 0) if assessment.least < record / 2 else (record, idle + 1)
-            )
+            elif target is not None:
+                yield from assessment.after_failure(model, x, force, target - x)
+            idle += 1
+            if assessment.least < record / 2:
+                record, idle = assessment.least, 0
 
             contraction = math.inf if step is None else step.contraction
             if self._is_linear() and contraction > 0.01 and model.sharpen():
@@ -184,28 +181,20 @@ def _is_last(state: State) -> bool:
 
 def started(run: Run) -> NewtonSteps:
     """From the run's start, or from the solution of a coarser problem."""
-    terms, equation = constraints_of(run.problem.constraint), equation_of(run)
-
-    def feasible(x: Array) -> Array:
-        is_box = terms and not (terms.cuts or terms.balls)
-        return np.clip(x, terms.lower, terms.upper) if terms and is_box else run.project(x)
+    equation, x = equation_of(run), run.feasible(run.start)
 
     def unbalanced(x: Array) -> float:
-        force = equation.force(x)
-        if terms:
-            force = force * np.where(force > 0, x > terms.lower, x < terms.upper)
-        return float(np.abs(force).max())
+        force = run.force(x)
+        return float(np.abs(force * ~run.terms.held(x, force) if run.terms else force).max())
 
-    x = feasible(run.start)
     # A start that is a solution but for rounding needs no help from coarser levels.
     if run.start.any() and run.problem.checked_operator.is_weak:
         with contextlib.suppress(ValueError, ArithmeticError):
-            if unbalanced(x) < 1e-6 * unbalanced(feasible(0 * x)):
+            if unbalanced(x) < 1e-6 * unbalanced(run.feasible(0 * x)):
                 return NewtonSteps(run, equation, x)
-    nested = from_coarser(run.problem, _rough_solution)
-    if nested is None:
+    if (nested := from_coarser(run.problem, _rough_solution)) is None:
         return NewtonSteps(run, equation, x, is_cold=True)
-    return NewtonSteps(run, equation, feasible(nested))
+    return NewtonSteps(run, equation, run.feasible(nested))
 
 
 def _rough_solution(problem: Problem) -> Array:

@@ -188,15 +188,10 @@ class Gmres:
         both = LinearOperator(
             (rhs.size,) * 2, lambda x: self._preconditioner(self._product(x)), dtype=np.float64
         )
-        restart = min(self._steps, 100)
         # Differences of a function carry no more digits than this; Newton's method adds the rest.
-        x, failed = gmres(
-            both,
-            start / size,
-            rtol=max(rtol, 1e-6),
-            restart=restart,
-            maxiter=self._steps // restart,
-        )
+        restart, rtol = min(self._steps, 100), max(rtol, 1e-6)
+        cycles = self._steps // restart
+        x, failed = gmres(both, start / size, rtol=rtol, restart=restart, maxiter=cycles)
         if failed:
             raise np.linalg.LinAlgError("the Krylov method did not converge")
         return np.asarray(size * x)

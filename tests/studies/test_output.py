@@ -12,7 +12,7 @@ import pytest
 import funcvi as fv
 from funcvi import gallery
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 HOSTILE = '=1+1 | <b>$x_1$</b> & 50% \\input{a}\n"#[*]'
 
 

@@ -18,7 +18,7 @@ def rerun(name, *labels):
 
 
 def test_every_cell_of_the_tables_in_l2():
-    with (Path(__file__).parent / "data" / "published-l2-tables.csv").open() as file:
+    with (Path(__file__).parents[1] / "data" / "published-l2-tables.csv").open() as file:
         cells = list(csv.DictReader(file))
     computed = {
         (name, row["method"], row["case"]): row
