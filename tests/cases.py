@@ -37,9 +37,18 @@ def first_kind(kernel, cells, share):
 
 
 def nonnegative_fit(V, K, y, a):
-    roots = np.sqrt(V.weights)[:, None]
-    matrix = np.vstack([roots * columns(K, V), np.sqrt(a) * roots * np.eye(V.dim)])
-    return optimize.nnls(matrix, np.append(roots[:, 0] * y, 0 * y), maxiter=100 * V.dim)[0]
+    """Least squares on the support that funcvi finds, proven optimal by the signs.
+
+    The ``nnls`` of SciPy 1.12 is too inaccurate to serve here.
+    """
+    support = fv.solve(fv.Problem(V, a + K.adjoint @ (K - y), fv.Box(V, 0))).x > 0
+    roots, x = np.sqrt(V.weights), np.zeros(V.dim)
+    matrix = np.vstack([roots[:, None] * columns(K, V), np.sqrt(a) * np.diag(roots)])
+    data = np.append(roots * y, 0 * y)
+    x[support] = np.linalg.lstsq(matrix[:, support], data, rcond=None)[0]
+    assert x[support].min() > 0
+    assert ((matrix @ x - data) @ matrix)[~support].min() > 0
+    return x
 
 
 def random_affine(seed):
