@@ -19,8 +19,8 @@ ACCURACY = 1e-6
 
 def system(problem):
     zero = np.zeros(problem.space.dim)
-    matrix = problem.operator.linearized(zero, None).entries
-    return matrix, -problem.operator.force(zero), problem.constraint.lower
+    matrix = problem.operator.raw_derivative(zero, None).entries
+    return matrix, -problem.operator.raw_force(zero), problem.constraint.lower
 
 
 def with_piqp(problem, eps=1e-7):
@@ -43,8 +43,11 @@ def save_levels(path):
         matrices = {"A": A}
         if level:
             coarse = problems[level - 1].space
-            probe = coarse.elements.probe(problem.space.nodes)
-            matrices["P"], data[f"lift{level}"] = probe[:, coarse.unknowns], probe @ coarse._lift
+            probe = coarse.mesh_basis.probe(problem.space.nodes)
+            matrices["P"], data[f"lift{level}"] = (
+                probe[:, coarse.free_indices],
+                probe @ coarse._lift,
+            )
         for name, matrix in matrices.items():
             matrix.sort_indices()
             data |= {

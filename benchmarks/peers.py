@@ -27,7 +27,7 @@ def bounds_of(case):
 
 
 def projection(case, V):
-    return (lambda x: x) if (constraint := case.constraint(V)) is None else constraint.projection
+    return (lambda x: x) if (constraint := case.constraint(V)) is None else constraint.raw_project
 
 
 def numpy_loop(case, V, A):

@@ -47,7 +47,7 @@ def iterate(
                 with np.errstate(all="ignore"):
                     state = next(states)
                 # The method goes on from its own array, whatever the caller does to this one.
-                yield replace(state, x=run.space.copied(state.x))
+                yield replace(state, x=run.space.raw_copy(state.x))
         except BreakdownError as error:
             warn(f"{chosen.name} broke down: {error}", ConvergenceWarning)
 
@@ -177,7 +177,7 @@ def _counted(run: Run, states: Iterator[State]) -> Iterator[State]:
 
 
 def _asks_to_stop(callback: Callable[[State], object], run: Run, state: State) -> bool:
-    answer = callback(replace(state, x=run.space.copied(state.x)))
+    answer = callback(replace(state, x=run.space.raw_copy(state.x)))
     return answer is True or answer is np.True_
 
 

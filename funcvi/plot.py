@@ -34,16 +34,16 @@ def solution(problem: Problem, x: Result | ElementLike, *, ax: Axes | None = Non
     """
     space, ax = require_problem(problem).space, axes(ax)
     element = element_of(space, x)
-    members = getattr(problem.constraint, "members", [problem.constraint])
+    members = getattr(problem.constraint, "member_sets", [problem.constraint])
     bounds = [b for box in members if isinstance(box, Box) for b in (box.lower, box.upper)]
-    if isinstance(space, FunctionSpace) and space.elements.dimension > 1:
+    if isinstance(space, FunctionSpace) and space.mesh_basis.dimension > 1:
         return _field(space, element, bounds, ax)
     if isinstance(space, FunctionSpace):
         t = _line_points(space)
         _lines(ax, t, space.evaluate(element, t), "x")
         exact = problem.solution
         if exact is not None and not space.is_coefficients(exact, "solution"):
-            _references(ax, t, space.sampler(exact, "solution")(t), "exact", "k--")
+            _references(ax, t, space.as_sampler(exact, "solution")(t), "exact", "k--")
         nodes, xlabel = space.nodes if bounds else t, "t"
     else:
         nodes, xlabel = np.arange(1.0, space.dim + 1), "index"
@@ -90,7 +90,7 @@ def control(problem: ControlProblem, x: Result | ElementLike, *, ax: Axes | None
 
 def _line_points(space: FunctionSpace) -> Array:
     """Points just inside both ends of each cell, so that jumps show; thinned on fine meshes."""
-    edges = space.elements.breakpoints
+    edges = space.mesh_basis.breakpoints
     edges = np.append(edges[: -1 : 1 + edges.size // 4000], edges[-1])
     inside = np.linspace(1e-6, 1 - 1e-6, max(2, 600 // edges.size, space.degree + 1))
     return (edges[:-1, None] + np.diff(edges)[:, None] * inside).ravel()
@@ -114,7 +114,7 @@ def _field(space: FunctionSpace, element: Array, bounds: list[Array], ax: Axes) 
     from matplotlib.tri import Triangulation
 
     mesh, triangles = space.basis.mesh, None
-    if space.elements.dimension == 2:
+    if space.mesh_basis.dimension == 2:
         points, cells = mesh.p[:, : mesh.nvertices], mesh.t
         triangles = (cells if len(cells) == 3 else np.hstack([cells[:3], cells[[0, 2, 3]]])).T
     else:
@@ -129,13 +129,13 @@ def _field(space: FunctionSpace, element: Array, bounds: list[Array], ax: Axes) 
         Triangulation(points[0], points[1], triangles),
         space.evaluate(element, points),
     )
-    if triangles is not None and not space.elements.continuous:
+    if triangles is not None and not space.mesh_basis.continuous:
         facets = space.evaluate(element, points[:, triangles].mean(axis=2))
         image: Any = ax.tripcolor(surface, facecolors=_magnitude(facets), rasterized=True)
     else:
         image = ax.tripcolor(surface, _magnitude(values), shading="gouraud", rasterized=True)
     ax.figure.colorbar(image, ax=ax)
-    if bounds and values.ndim == 1 and space.elements.continuous:
+    if bounds and values.ndim == 1 and space.mesh_basis.continuous:
         touching = np.any([element == bound for bound in bounds], axis=0)
         share = space.evaluate(1.0 * touching, points) - space.evaluate(0.0 * touching, points)
         if share.min() < 0.5 < share.max():

@@ -30,12 +30,12 @@ class H1(FunctionSpace):
     holds the other coefficients only, and ``coefficients`` gives the whole vector.
     """
 
-    elements: FiniteElements
+    mesh_basis: FiniteElements
 
     def __init__(
         self, basis: Any, *, dirichlet: ElementLike | None = None, boundary: Any = None
     ) -> None:
-        elements = self.elements = (
+        elements = self.mesh_basis = (
             basis if isinstance(basis, FiniteElements) else FiniteElements(basis)
         )
         if not elements.continuous or elements.basis.basis[0][0].grad is None:
@@ -48,26 +48,26 @@ class H1(FunctionSpace):
             self._facets = _facets(elements.basis.mesh, boundary)
             is_free[elements.basis.get_dofs(self._facets).all()] = False
             self._lift[~is_free] = self._boundary_values(dirichlet, ~is_free)
-        self.unknowns = np.flatnonzero(is_free)
-        self.is_homogeneous, self.dim = not self._lift.any(), self.unknowns.size
+        self.free_indices = np.flatnonzero(is_free)
+        self.is_homogeneous, self.dim = not self._lift.any(), self.free_indices.size
         if self.dim == 0:
             raise ValueError("the Dirichlet data leave no unknowns: use a finer mesh")
 
     def _boundary_values(self, data: ElementLike, fixed: Any) -> Array:
-        nodes = self.elements.nodes
+        nodes = self.mesh_basis.nodes
         if nodes is None:
             if not np.isscalar(data) or data != 0:
                 raise ValueError("dirichlet must be 0 unless the element is a Lagrange element")
             return np.zeros(fixed.sum())
-        if isinstance(data, np.ndarray) and data.shape not in ((), self.value_shape):
+        if isinstance(data, np.ndarray) and data.shape not in ((), self.point_shape):
             raise ValueError("dirichlet must be a number or a function, not an array of values")
-        values = self.sampler(data, "dirichlet")(nodes[..., fixed[:: self.components]])
+        values = self.as_sampler(data, "dirichlet")(nodes[..., fixed[:: self.components]])
         return require_finite(values.T.ravel(), "dirichlet")
 
     @cached_property
     def nodes(self) -> Array:
         """The points at which the unknowns are the function's values."""
-        return frozen(super().nodes[..., self.unknowns[:: self.components] // self.components])
+        return frozen(super().nodes[..., self.free_indices[:: self.components] // self.components])
 
     @cached_property
     def weights(self) -> None:
@@ -75,7 +75,7 @@ class H1(FunctionSpace):
 
     @cached_property
     def gram(self) -> Sparse:
-        return self.restricted(self.elements.stiffness() + self.mass)
+        return self.free_block(self.mesh_basis.stiffness() + self.full_mass)
 
     def error(
         self,
@@ -94,10 +94,10 @@ class H1(FunctionSpace):
             difference = x - self.as_element(f, "f")
             if not in_l2:
                 return self.norm(difference)
-            return math.sqrt(difference @ (self.restricted(self.mass) @ difference))
-        full, function = self.with_boundary(x), self.sampler(f, "f")
+            return math.sqrt(difference @ (self.free_block(self.full_mass) @ difference))
+        full, function = self.with_boundary(x), self.as_sampler(f, "f")
         norms = [self._l2_error(full, function)]
-        for samples in () if in_l2 else self.elements.fine_samples(derivatives=True):
+        for samples in () if in_l2 else self.mesh_basis.fine_samples(derivatives=True):
             exact = require_finite(self._gradient(function, gradient, samples), "the gradient of f")
             for axis, matrix in enumerate(samples.derivatives):
                 values = (matrix @ full).reshape(samples.weights.size, -1).T
@@ -106,13 +106,13 @@ class H1(FunctionSpace):
 
     def _gradient(self, f: Sampler, gradient: Callable[..., Any] | None, samples: Samples) -> Array:
         """With the direction on the last axis but one."""
-        dimension, points = self.elements.dimension, samples.points
+        dimension, points = self.mesh_basis.dimension, samples.points
         if gradient is not None:
-            shape = self.value_shape + (dimension,) * (dimension > 1)
+            shape = self.point_shape + (dimension,) * (dimension > 1)
             values = Sampler(gradient, "gradient", leading=[dimension > 1], value_shape=shape)(
                 points
             )
-            return values.reshape(*self.value_shape, dimension, -1)
+            return values.reshape(*self.point_shape, dimension, -1)
         assert samples.cell_sizes is not None
         slopes = []
         for direction in np.eye(dimension):
@@ -122,7 +122,7 @@ class H1(FunctionSpace):
         return np.stack(slopes, axis=-2)
 
     def error_resolution(self) -> float:
-        return 1e-10 * math.pow(self.cells, 1 / self.elements.dimension)
+        return 1e-10 * math.pow(self.cells, 1 / self.mesh_basis.dimension)
 
     def _on(self, elements: Elements) -> H1:
         assert isinstance(elements, FiniteElements)
@@ -133,29 +133,33 @@ class H1(FunctionSpace):
 
     def with_boundary(self, x: Array) -> Array:
         full = self._lift.copy()
-        full[self.unknowns] = x
+        full[self.free_indices] = x
         return full
 
     def on_unknowns(self, full: Array) -> Array:
-        return full[self.unknowns]
+        return full[self.free_indices]
 
-    def restricted(self, matrix: Sparse) -> Sparse:
-        return matrix if self.dim == self._lift.size else matrix[self.unknowns][:, self.unknowns]
+    def free_block(self, matrix: Sparse) -> Sparse:
+        return (
+            matrix
+            if self.dim == self._lift.size
+            else matrix[self.free_indices][:, self.free_indices]
+        )
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:
-        return LinearSolver(self.restricted(self.mass), mass_like=True)
+        return LinearSolver(self.free_block(self.full_mass), mass_like=True)
 
     def _from_moments(self, moments: Array) -> Array:
-        return self._mass_solver(self.on_unknowns(moments - self.mass @ self._lift))
+        return self._mass_solver(self.on_unknowns(moments - self.full_mass @ self._lift))
 
     def integral_of_zero(self) -> float:
-        return float((self.mass @ self._lift).sum())
+        return float((self.full_mass @ self._lift).sum())
 
     @cached_property
     def gram_diagonals(self) -> tuple[Array, Array]:
-        mass, stiffness = map(self.on_unknowns, self.elements.diagonals())
-        return mass + stiffness, self.elements.coercivity() * mass
+        mass, stiffness = map(self.on_unknowns, self.mesh_basis.diagonals())
+        return mass + stiffness, self.mesh_basis.coercivity() * mass
 
 
 def _facets(mesh: Any, boundary: Any) -> Indices:

@@ -24,8 +24,8 @@ class L2(FunctionSpace):
     is_mass_like = True
 
     def __init__(self, basis: Any) -> None:
-        self.elements = basis if isinstance(basis, Elements) else FiniteElements(basis)
-        self.dim = self.elements.size
+        self.mesh_basis = basis if isinstance(basis, Elements) else FiniteElements(basis)
+        self.dim = self.mesh_basis.size
         self._period = self.components * (self.degree + 1)
 
     @classmethod
@@ -54,19 +54,19 @@ class L2(FunctionSpace):
 
     @cached_property
     def weights(self) -> Array | None:
-        known = self.elements.weights
-        return diagonal_of(self.mass) if known is None else known
+        known = self.mesh_basis.weights
+        return diagonal_of(self.full_mass) if known is None else known
 
     @cached_property
     def gram(self) -> Sparse:
-        return self.mass
+        return self.full_mass
 
     @cached_property
     def gram_diagonals(self) -> tuple[Array, Array]:
-        if not isinstance(self.elements, FiniteElements):
+        if not isinstance(self.mesh_basis, FiniteElements):
             return super().gram_diagonals
-        diagonal = self.mass.diagonal()
-        return diagonal, self.elements.coercivity() * diagonal
+        diagonal = self.full_mass.diagonal()
+        return diagonal, self.mesh_basis.coercivity() * diagonal
 
     def _on(self, elements: Elements) -> L2:
         require_memory(5.0 * elements.size, "the refined space")

@@ -133,17 +133,17 @@ class Space(ABC):
         return LinearSolver(self.gram, mass_like=self.is_mass_like)
 
     @property
-    def gram_matrix(self) -> Matrix:
+    def gram_structure(self) -> Matrix:
         """The Gram matrix, as a diagonal where it is one."""
         return Matrix(self.dim, self.weights, self.gram if self.weights is None else None)
 
     @property
-    def along_line(self) -> Indices | None:
+    def line_order(self) -> Indices | None:
         """The unknowns in their order along a line, if they lie on one."""
         return np.arange(self.dim)
 
     @property
-    def rigid_motions(self) -> Array | None:
+    def rigid_columns(self) -> Array | None:
         """For vector fields, the elements that strain nothing, as columns."""
         return None
 
@@ -170,7 +170,7 @@ class Space(ABC):
             )
         return array
 
-    def at_nodes(self, f: ElementLike, name: str) -> Array:
+    def as_nodal(self, f: ElementLike, name: str) -> Array:
         """One value of ``f`` for each coefficient, in a new array; the nodes here are 1, 2, …"""
         if callable(f):
             return Sampler(f, name, indices=True)(np.arange(1.0, self.dim + 1)).copy()
@@ -180,18 +180,18 @@ class Space(ABC):
         return self.as_coefficients(values, name).copy()
 
     def as_element(self, f: ElementLike, name: str) -> Array:
-        return require_finite(self.at_nodes(f, name), name)
+        return require_finite(self.as_nodal(f, name), name)
 
-    def copied(self, x: Array) -> Array:
+    def raw_copy(self, x: Array) -> Array:
         return fused.combine(self.dim, 1.0, x) if self.dim >= fused.LARGE else x.copy()
 
-    def clipped(self, x: Array, lower: Array, upper: Array) -> Array:
+    def raw_clip(self, x: Array, lower: Array, upper: Array) -> Array:
         if self.dim >= fused.LARGE:
             return fused.clip(x, lower, upper)
         clipped: Array = np.minimum(np.maximum(x, lower), upper)
         return clipped
 
-    def integrator(self) -> Array:
+    def integral_element(self) -> Array:
         """The element whose inner product with x is the integral, or the sum, of x."""
         return np.ones(self.dim)
 

@@ -9,6 +9,10 @@ from collections import Counter
 from functools import cached_property
 from pathlib import Path
 
+import pytest
+import skfem
+from support import Skewed
+
 import funcvi as fv
 from funcvi._cli import _parser
 from funcvi.methods.catalogue import parameters_of
@@ -133,3 +137,23 @@ def test_a_small_solve_loads_no_heavy_library():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert not {"numba", "matplotlib", "pyamg", "dask", "joblib"} & set(run.stdout.split())
+
+
+LIKELY_NAMES = """apply force linearized projection constraints members elements mass sampler
+unknowns functional gram_matrix value_shape restricted extended
+integrator copied clipped at_nodes""".split()
+
+
+def test_a_users_subclass_keeps_its_own_names():
+    def mine(kind, *arguments):
+        made = type("Mine", (kind,), dict.fromkeys(LIKELY_NAMES))(*arguments)
+        for name in LIKELY_NAMES:
+            setattr(made, name, "mine")
+        return made
+
+    mesh = skfem.MeshTri().refined(2)
+    for V in (mine(Skewed, 4), mine(fv.L2, skfem.Basis(mesh, skfem.ElementTriP1()))):
+        bounded = mine(fv.Intersection, V, mine(fv.Box, V, 0), mine(fv.Ball, V, 9))
+        problem = mine(fv.Problem, V, mine(fv.Pointwise, V, lambda x: x - 2), bounded)
+        for method in ("auto", "newton"):
+            assert fv.solve(problem, 1, method).x == pytest.approx(2)

@@ -37,7 +37,7 @@ def _coarser(make: Callable[..., Problem], cells: int, degree: int) -> Callable[
 
 
 def _laplacian(space: H1, load: float | None = None) -> WeakForm:
-    return WeakForm(space, space.elements.stiffness(), load)
+    return WeakForm(space, space.mesh_basis.stiffness(), load)
 
 
 def _hemisphere(x: Array) -> Array:
@@ -105,10 +105,10 @@ def poisson_control(cells: int = 32) -> Problem:
 
     # The adjoint state is −α·wave, which fixes the target; f cancels the optimal source.
     coupling = skfem.BilinearForm(lambda u, v, _: u * v).assemble(V.basis, states.basis)
-    coupling, mass = coupling[states.unknowns], states.restricted(states.mass)
-    source = -states.functional(optimal, "f")
-    target = 5 * np.pi**2 * cost * states.functional(wave, "target")
-    poisson = LinearSolver(states.restricted(states.elements.stiffness()))
+    coupling, mass = coupling[states.free_indices], states.free_block(states.full_mass)
+    source = -states.as_load(optimal, "f")
+    target = 5 * np.pi**2 * cost * states.as_load(wave, "target")
+    poisson = LinearSolver(states.free_block(states.mesh_basis.stiffness()))
 
     def gradient(u: Array) -> Array:
         adjoint = poisson(mass @ poisson(coupling @ u + source) - target)

@@ -37,7 +37,7 @@ def chandrasekhar(cells: Cells = 64, *, degree: int = 2, albedo: float = 0.9) ->
         raise ValueError(f"albedo must lie between 0 and 1, not {albedo:g}")
     V = L2.interval(0, 1, cells, degree)
     if np.ndim(cells) == 0:
-        V = L2.interval(0, 1, V.elements.breakpoints**3, degree)
+        V = L2.interval(0, 1, V.mesh_basis.breakpoints**3, degree)
     K = IntegralOperator(V, lambda t, s: albedo / 2 * t / (t + s))
 
     def exact(t: Array) -> Array:

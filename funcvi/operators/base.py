@@ -37,7 +37,7 @@ class Operator(ABC):
     #: Makes NumPy leave ``array + operator`` to the operator.
     __array_ufunc__ = None
     is_linear = is_affine = False
-    #: Whether ``linearized`` tells the derivative's structure, and whether that holds a matrix
+    #: Whether ``raw_derivative`` tells the derivative's structure, and whether that holds a matrix
     #: which the user gave or scikit-fem assembled.
     has_derivative = is_assembled = False
     #: Whether it is an integral against test functions, so that its right side is a density.
@@ -48,7 +48,7 @@ class Operator(ABC):
         self.space = space
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self.apply(self.space.as_coefficients(x, "x"))
+        return self.raw_apply(self.space.as_coefficients(x, "x"))
 
     @property
     def adjoint(self) -> Operator:
@@ -58,7 +58,7 @@ class Operator(ABC):
 
     def derivative(self, x: ElementLike) -> Operator:
         """The linear operator A′(x). The functions that you gave are differenced."""
-        return _Derivative(self.space, self.linearized(self.space.as_element(x, "x"), None))
+        return _Derivative(self.space, self.raw_derivative(self.space.as_element(x, "x"), None))
 
     def norm(self) -> float:
         """The operator norm, estimated from below by the Lanczos method on A*A."""
@@ -69,7 +69,7 @@ class Operator(ABC):
         x: Array = np.random.default_rng(0).standard_normal(space.dim)
         x, previous = x / space.norm(x), x
         for _ in range(min(_LANCZOS_STEPS, space.dim)):
-            image = self.apply_adjoint(self.apply(x))
+            image = self.raw_adjoint(self.raw_apply(x))
             diagonal.append(space.inner(image, x))
             rest = space.combine(1.0, image, -diagonal[-1], x, -beside[-1], previous)
             before, estimate = estimate, eigvalsh_tridiagonal(diagonal, beside[1:])[-1]
@@ -91,7 +91,7 @@ class Operator(ABC):
         return LinearOperator(
             (space.dim, space.dim),
             matvec=lambda x: self(np.ravel(x)),
-            rmatvec=lambda y: space.dual(self.apply_adjoint(space.riesz(np.ravel(y)))),
+            rmatvec=lambda y: space.dual(self.raw_adjoint(space.riesz(np.ravel(y)))),
             dtype=np.float64,
         )
 
@@ -129,23 +129,25 @@ class Operator(ABC):
         return f"{type(self).__name__.lstrip('_')} on {self.space!r}"
 
     @abstractmethod
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         """The value as a new array. ``x`` is left as it is."""
 
-    def apply_adjoint(self, x: Array) -> Array:
+    def raw_adjoint(self, x: Array) -> Array:
         raise TypeError(f"{self!r} has no adjoint")
 
-    def force(self, x: Array) -> Array:
+    def raw_force(self, x: Array) -> Array:
         """The functional ⟨Ax, ·⟩, which a weak form gives without a Riesz map."""
-        return self.space.dual(self.apply(x))
+        return self.space.dual(self.raw_apply(x))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
-        """The derivative of ``force``. Differences go the way of ``inward``, which is feasible."""
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
+        """The derivative of ``raw_force``. Differences go the feasible way, ``inward``."""
+        if self.is_linear:
+            return Matrix(x.size, implicit=(Products(self.raw_force, None),))
         reach = STEP * (np.abs(x).max() or 1.0)
 
         def product(v: Array) -> Array:
             step = reach / (np.abs(v).max() or 1.0)
-            return (self.force(x + step * v) - self.force(x - step * v)) / (2 * step)
+            return (self.raw_force(x + step * v) - self.raw_force(x - step * v)) / (2 * step)
 
         return Matrix(x.size, implicit=(Products(product, None),))
 
@@ -173,13 +175,13 @@ class Operator(ABC):
 class _Identity(Operator):
     is_linear = is_affine = has_derivative = True
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         return x.copy()
 
-    apply_adjoint = apply
+    raw_adjoint = raw_apply
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
-        return self.space.gram_matrix
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
+        return self.space.gram_structure
 
 
 class _Constant(Operator):
@@ -189,10 +191,10 @@ class _Constant(Operator):
         super().__init__(space)
         self._value = value
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         return self._value.copy()
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         return Matrix(x.size)
 
 
@@ -203,20 +205,20 @@ class _Derivative(Operator):
         super().__init__(space)
         self._matrix, self.is_assembled = matrix, matrix.entries is not None
 
-    def force(self, x: Array) -> Array:
+    def raw_force(self, x: Array) -> Array:
         return self._matrix @ x
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         return self.space.riesz(self._matrix @ x)
 
     @cached_property
     def _transposed(self) -> Matrix:
         return transposed(self._matrix)
 
-    def apply_adjoint(self, x: Array) -> Array:
+    def raw_adjoint(self, x: Array) -> Array:
         return self.space.riesz(self._transposed @ x)
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         return self._matrix
 
 
@@ -236,14 +238,14 @@ class _Adjoint(Operator):
         self._original = original
         self.is_assembled, self.is_weak = original.is_assembled, original.is_weak
 
-    def apply(self, x: Array) -> Array:
-        return self._original.apply_adjoint(x)
+    def raw_apply(self, x: Array) -> Array:
+        return self._original.raw_adjoint(x)
 
-    def apply_adjoint(self, x: Array) -> Array:
-        return self._original.apply(x)
+    def raw_adjoint(self, x: Array) -> Array:
+        return self._original.raw_apply(x)
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
-        return transposed(self._original.linearized(x, None))
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
+        return transposed(self._original.raw_derivative(x, None))
 
 
 class _Combination(Operator):
@@ -263,22 +265,22 @@ class _Combination(Operator):
         ]
         return self.space.combine(*flat)
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         def value_of(term: Operator) -> Array:
             if isinstance(term, _Constant):
                 return term._value
-            return x if isinstance(term, _Identity) else term.apply(x)
+            return x if isinstance(term, _Identity) else term.raw_apply(x)
 
         return self._summed(value_of)
 
-    def apply_adjoint(self, x: Array) -> Array:
-        return self._summed(lambda term: term.apply_adjoint(x))
+    def raw_adjoint(self, x: Array) -> Array:
+        return self._summed(lambda term: term.raw_adjoint(x))
 
-    def force(self, x: Array) -> Array:
-        return self._summed(lambda term: term.force(x))
+    def raw_force(self, x: Array) -> Array:
+        return self._summed(lambda term: term.raw_force(x))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
-        parts = (factor * term.linearized(x, inward) for factor, term in self._terms)
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
+        parts = (factor * term.raw_derivative(x, inward) for factor, term in self._terms)
         return sum(parts, Matrix(x.size))
 
 
@@ -288,16 +290,16 @@ class _Composition(Operator):
         self._outer, self._inner = outer, inner
         self._inherit([outer, inner])
 
-    def apply(self, x: Array) -> Array:
-        return self._outer.apply(self._inner.apply(x))
+    def raw_apply(self, x: Array) -> Array:
+        return self._outer.raw_apply(self._inner.raw_apply(x))
 
-    def apply_adjoint(self, x: Array) -> Array:
-        return self._inner.apply_adjoint(self._outer.apply_adjoint(x))
+    def raw_adjoint(self, x: Array) -> Array:
+        return self._inner.raw_adjoint(self._outer.raw_adjoint(x))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         inner, y, onward = self._inner, x, None
         if not self._outer.is_affine:
-            y = inner.apply(x)
-            onward = None if inward is None else inner.apply(x + inward) - y
-        factors = self._outer.linearized(y, onward), inner.linearized(x, inward)
+            y = inner.raw_apply(x)
+            onward = None if inward is None else inner.raw_apply(x + inward) - y
+        factors = self._outer.raw_derivative(y, onward), inner.raw_derivative(x, inward)
         return composed(*factors, self.space.weights, self.space.riesz)

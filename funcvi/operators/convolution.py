@@ -35,7 +35,7 @@ class Convolution(KernelOperator):
     ) -> None:
         super().__init__(space, nonlinearity)
         require_interval(self.space, "Convolution")
-        elements, tol, profile = self.space.elements, tolerance(tol), Sampler(kernel, "kernel")
+        elements, tol, profile = self.space.mesh_basis, tolerance(tol), Sampler(kernel, "kernel")
 
         def shifted(t: Array, s: Array) -> Array:
             return profile(np.asarray(t - s))

@@ -46,7 +46,7 @@ def checked_matrix(given: Any, orders: tuple[int, ...], name: str) -> Any:
 def _as_functionals(space: Space, given: Any, name: str) -> Matrix:
     """The Gram matrix times a matrix on coefficients."""
     if isinstance(given, Operator):
-        return given.linearized(np.zeros(space.dim), None)
+        return given.raw_derivative(np.zeros(space.dim), None)
     matrix = checked_matrix(given, (space.dim,), name)
     if not hasattr(matrix, "matvec"):
         return Matrix(space.dim, entries=space.gram @ matrix)
@@ -82,22 +82,22 @@ class _OnCoefficients(Operator):
     def _is_additive(self) -> bool:
         x, y = np.random.default_rng(0).standard_normal((2, self.space.dim))
         with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
-            whole, parts = self.apply(x - 2 * y), self.apply(x) - 2 * self.apply(y)
+            whole, parts = self.raw_apply(x - 2 * y), self.raw_apply(x) - 2 * self.raw_apply(y)
             return self.space.distance(whole, parts) <= 1e-9 * self.space.norm(parts)
         return False
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         if self.is_assembled:
             return np.asarray(self._matrix @ x)
         value = self._matrix.matvec(x.copy())
         return self.space.as_coefficients(value, f"the value of {self._name}").copy()
 
-    def apply_adjoint(self, x: Array) -> Array:
+    def raw_adjoint(self, x: Array) -> Array:
         return self.space.riesz(self._matrix.T @ self.space.dual(x))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         if not self.is_linear:
-            return super().linearized(x, inward)
+            return super().raw_derivative(x, inward)
         return _as_functionals(self.space, self._matrix, self._name)
 
 
@@ -116,9 +116,9 @@ class _Foreign(Operator):
         self._function, self._name, self._jacobian = function, name, jacobian
         self.has_derivative = self.is_assembled = jacobian is not None
         self._value_name = f"the value of {name}"
-        self._guarded = np.asarray if getattr(function, "pure", False) is True else space.copied
+        self._guarded = np.asarray if getattr(function, "pure", False) is True else space.raw_copy
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         try:
             value = self._function(self._guarded(x))
         except (TypeError, ValueError) as error:
@@ -129,13 +129,13 @@ class _Foreign(Operator):
                 "number, wrap it: Pointwise(V, function)."
             ) from error
         if type(value) is not np.ndarray and np.isscalar(value):
-            return self.space.at_nodes(value, self._value_name)
+            return self.space.as_nodal(value, self._value_name)
         self._has_worked = True
         return self._guarded(self.space.as_coefficients(value, self._value_name))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         if self._jacobian is None:
-            return super().linearized(x, inward)
+            return super().raw_derivative(x, inward)
         return _as_functionals(self.space, self._jacobian(x.copy()), "the value of jacobian")
 
     def _takes_one_number(self, x: Array) -> bool:

@@ -26,7 +26,7 @@ def function_space(space: Space, user: str) -> FunctionSpace:
 
 
 def require_interval(space: FunctionSpace, feature: str) -> None:
-    if space.elements.dimension > 1:
+    if space.mesh_basis.dimension > 1:
         raise ValueError(
             f"{feature} is supported on intervals only, not in two or three dimensions"
         )
@@ -52,32 +52,32 @@ class KernelOperator(Operator):
         self._nonlinearity = None
         if nonlinearity is not None:
             require_callable(nonlinearity, "nonlinearity")
-            values = self.space if isinstance(self.space, L2) else L2(self.space.elements)
+            values = self.space if isinstance(self.space, L2) else L2(self.space.mesh_basis)
             self._nonlinearity = Pointwise(values, nonlinearity)
 
-    def force(self, x: Array) -> Array:
+    def raw_force(self, x: Array) -> Array:
         full = self.space.with_boundary(x)
         if self._nonlinearity is not None:
-            full = self._nonlinearity.apply(full)
+            full = self._nonlinearity.raw_apply(full)
         return self.space.on_unknowns(self._matrix.product(full, False))
 
-    def apply(self, x: Array) -> Array:
-        return self.space.riesz(self.force(x))
+    def raw_apply(self, x: Array) -> Array:
+        return self.space.riesz(self.raw_force(x))
 
-    def apply_adjoint(self, x: Array) -> Array:
+    def raw_adjoint(self, x: Array) -> Array:
         return self.space.riesz(
             self.space.on_unknowns(self._matrix.product(self.space.with_boundary(x), True))
         )
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         space, inner = self.space, self._nonlinearity
-        matrix = structure_of(self._matrix, space.elements.size)
+        matrix = structure_of(self._matrix, space.mesh_basis.size)
         if inner is not None:
             full = space.with_boundary(x)
             onward = None if inward is None else space.with_boundary(x + inward) - full
-            slopes = inner.linearized(full, onward)
+            slopes = inner.raw_derivative(full, onward)
             matrix = composed(matrix, slopes, inner.space.weights, inner.space.riesz)
-        return matrix if matrix.size == space.dim else matrix.principal(space.unknowns)
+        return matrix if matrix.size == space.dim else matrix.principal(space.free_indices)
 
 
 class IntegralOperator(KernelOperator):
@@ -97,7 +97,7 @@ class IntegralOperator(KernelOperator):
         tol: float = 1e-12,
     ) -> None:
         super().__init__(space, nonlinearity)
-        elements, tol = self.space.elements, tolerance(tol)
+        elements, tol = self.space.mesh_basis, tolerance(tol)
         if flag(volterra, "volterra"):
             require_interval(self.space, "volterra=True")
         if isinstance(kernel, list | tuple):

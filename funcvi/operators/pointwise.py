@@ -104,7 +104,7 @@ class Pointwise(Operator):
         super().__init__(space)
         self._samples, self._components = None, 1
         if isinstance(space, FunctionSpace):
-            elements = space.elements
+            elements = space.mesh_basis
             self._g = PointwiseFunction(g, "g", space.components, elements.dimension)
             self._components = space.components
             if isinstance(space, L2) and elements.weights is not None:
@@ -121,18 +121,18 @@ class Pointwise(Operator):
             return x.reshape(-1, self._components).T
         return self._samples.interpolate(self.space.with_boundary(x))
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         if self._samples is None:
             return self._g(self._points, self._values(x)).T.flatten()
-        return self.space.riesz(self.force(x))
+        return self.space.riesz(self.raw_force(x))
 
-    def force(self, x: Array) -> Array:
+    def raw_force(self, x: Array) -> Array:
         space, samples = self.space, self._samples
         if samples is None or not isinstance(space, FunctionSpace):
-            return super().force(x)
+            return super().raw_force(x)
         return space.on_unknowns(samples.moments(self._g(samples.points, self._values(x))))
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         space, samples, values = self.space, self._samples, self._values(x)
         onward = None if inward is None else self._values(x + inward) - values
         slopes = self._g.slopes(self._points if samples is None else samples.points, values, onward)
@@ -144,4 +144,4 @@ class Pointwise(Operator):
         if samples is None or not isinstance(space, FunctionSpace):
             return Matrix(x.size, entries=space.gram @ blocks)
         entries = sparse.csr_array(samples.values.T @ (blocks @ samples.values))
-        return Matrix(x.size, entries=space.restricted(entries))
+        return Matrix(x.size, entries=space.free_block(entries))

@@ -50,12 +50,12 @@ class UrysohnOperator(Operator):
             raise ValueError("UrysohnOperator supports one component only")
         self._kernel = Sampler(kernel, "kernel", leading=[False] * 3)
         self._volterra, self._tol = volterra, max(tolerance(tol), 32 * EPSILON)
-        self._basis = PanelBasis(self.space.elements)
+        self._basis = PanelBasis(self.space.mesh_basis)
         edges, order = self._basis.edges, self._basis.order
         self._start, self._end = float(edges[0]), float(edges[-1])
         rule = gauss(order + 2)
         self._s, self._weights = (a.ravel() for a in rule.on_cells(edges[:-1], edges[1:]))
-        self._values_at = self.space.elements.probe(self._s)
+        self._values_at = self.space.mesh_basis.probe(self._s)
         # Each polynomial in x(s) is projected onto the panels, whose nodes are Gauss points.
         at_nodes = legendre(gauss(order).points, order)
         self._to_nodes = (rule.weights * (at_nodes @ legendre(rule.points, order).T)).T
@@ -63,7 +63,7 @@ class UrysohnOperator(Operator):
         self._polynomials: Array | None = None
         self._separated: tuple[float, float, list[KernelMatrix]] | None = None
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         values = self._values_at @ self.space.with_boundary(x)
         if not np.isfinite(values).all():
             return np.full_like(x, np.nan)
@@ -92,7 +92,7 @@ class UrysohnOperator(Operator):
             points, to_modes = interpolation(terms, INSET)
             modes = to_modes @ self._integral(self._start + length * points, values, stride)[0]
             if np.isnan(modes).all() and np.isnan(expected).all():
-                return np.full(self.space.elements.size, np.nan)
+                return np.full(self.space.mesh_basis.size, np.nan)
             if np.abs(legendre(checks, terms) @ modes - expected).max() <= self._tol * size:
                 break
         else:

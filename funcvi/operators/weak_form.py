@@ -29,7 +29,7 @@ class WeakForm(Operator):
 
     def __init__(self, space: Space, form: Any, load: Any = None, *, jacobian: Any = None) -> None:
         super().__init__(space)
-        self._size = space.elements.size if isinstance(space, FunctionSpace) else space.dim
+        self._size = space.mesh_basis.size if isinstance(space, FunctionSpace) else space.dim
         self._form, self._derivative, self._matrix = form, jacobian, None
         self._load = self._assembled_load(load)
         if _is_form(form, "BilinearForm") or not callable(form):
@@ -71,7 +71,7 @@ class WeakForm(Operator):
 
     def _on_unknowns(self, matrix: Sparse) -> Sparse:
         if isinstance(self.space, FunctionSpace) and matrix.shape[0] != self.space.dim:
-            return self.space.restricted(matrix)
+            return self.space.free_block(matrix)
         return matrix
 
     def _vector(self, vector: Any, name: str) -> Array:
@@ -87,25 +87,25 @@ class WeakForm(Operator):
         if _is_form(load, "Form"):
             load = self._assembled(load)
         elif isinstance(space, FunctionSpace) and not space.is_coefficients(load, "load"):
-            load = space.functional(load, "load")
+            load = space.as_load(load, "load")
         elif callable(load) or np.isscalar(load):
             load = space.dual(space.as_element(load, "load"))
         return require_finite(self._vector(load, "load"), "load").copy()
 
-    def force(self, x: Array) -> Array:
+    def raw_force(self, x: Array) -> Array:
         if self._matrix is not None:
             return np.asarray(self._matrix @ x - self._load)
         return self._vector(self._assembled(self._form, x), "the value of form") - self._load
 
-    def apply(self, x: Array) -> Array:
-        return self.space.riesz(self.force(x))
+    def raw_apply(self, x: Array) -> Array:
+        return self.space.riesz(self.raw_force(x))
 
-    def apply_adjoint(self, x: Array) -> Array:
-        return self.space.riesz(self.linearized(x, None).entries.T @ x)
+    def raw_adjoint(self, x: Array) -> Array:
+        return self.space.riesz(self.raw_derivative(x, None).entries.T @ x)
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         if not self.has_derivative:
-            return super().linearized(x, inward)
+            return super().raw_derivative(x, inward)
         if self._matrix is not None:
             return Matrix(x.size, entries=self._matrix)
         if self._derivative is None:

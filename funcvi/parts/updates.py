@@ -22,7 +22,7 @@ class _Map:
     def term(self, it: Iteration, weight: float, x: Array) -> tuple[float, Array]:
         """weight·f(x) as a term of a linear combination."""
         if callable(self.value):
-            return weight, as_operator(it.space, self.value, self._name).apply(x)
+            return weight, as_operator(it.space, self.value, self._name).raw_apply(x)
         return weight * self.value, x
 
 

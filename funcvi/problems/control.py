@@ -68,7 +68,7 @@ class ControlProblem(Problem):
         controls = _matrices(W, np.array([horizon / 2]), "W", initial.size).shape[-1]
         space = L2.interval(0, horizon, cells, degree, components=controls)
         #: The cell ends, at which ``trajectory`` and ``costate`` are given.
-        self.times = space.elements.breakpoints
+        self.times = space.mesh_basis.breakpoints
         stages = Rule(np.zeros(1), np.ones(1)) if is_euler else gauss(max(2, degree + 1))
         self._steps, self._inputs = _runge_kutta(Q, W, initial.size, space, stages, is_euler)
         self._initial = initial
@@ -163,10 +163,10 @@ class _TerminalGradient(Operator):
             )
         return costate
 
-    def apply(self, x: Array) -> Array:
+    def raw_apply(self, x: Array) -> Array:
         return self.space.riesz(self.at_end(x) @ self._reach)
 
-    def linearized(self, x: Array, inward: Array | None) -> Matrix:
+    def raw_derivative(self, x: Array, inward: Array | None) -> Matrix:
         state = self._drift + self._reach @ x
         steps = STEP * (np.abs(self._drift) + np.abs(self._reach) @ np.abs(x))
         steps[steps == 0] = steps.max() or STEP
@@ -192,7 +192,7 @@ def _runge_kutta(
     Q: MatrixLike, W: MatrixLike, size: int, space: L2, stages: Rule, explicit: bool
 ) -> tuple[Array, Array]:
     """For each cell, the matrices in x_next = step·x + input·(the cell's coefficients of p)."""
-    edges, count = space.elements.breakpoints, stages.points.size
+    edges, count = space.mesh_basis.breakpoints, stages.points.size
     cells, widths = edges.size - 1, np.diff(edges)[:, None, None]
     require_memory(
         4.0 * cells * (count * size + (space.degree + 1) * space.components) ** 2,

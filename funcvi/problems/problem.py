@@ -56,7 +56,7 @@ class Problem:
         if rhs is not None or not callable(operator):
             operator = self.checked_operator
         self._space, self._given = space, (operator, constraint, fixed_point, solution)
-        self.projection = (
+        self.raw_project = (
             _unchanged if constraint is None else projection_onto(space, constraint, "constraint")
         )
         self.checked_map = (
@@ -100,9 +100,9 @@ class Problem:
     def residual(self, x: ArrayLike) -> float:
         """‖x − P(x − Ax)‖, plus ‖x − Tx‖ if there is a fixed-point map."""
         space, T, point = self._space, self.checked_map, self._space.as_element(x, "x")
-        shifted = space.combine(1.0, point, -1.0, self.checked_operator.apply(point))
-        off = 0.0 if T is None else space.distance(point, T.apply(point))
-        return space.distance(point, self.projection(shifted)) + off
+        shifted = space.combine(1.0, point, -1.0, self.checked_operator.raw_apply(point))
+        off = 0.0 if T is None else space.distance(point, T.raw_apply(point))
+        return space.distance(point, self.raw_project(shifted)) + off
 
     def __repr__(self) -> str:
         constraint = "no constraint" if self.constraint is None else type(self.constraint).__name__
@@ -123,7 +123,7 @@ def _less(operator: Operator, rhs: ElementLike) -> Operator:
     if operator.is_weak and isinstance(space, H1) and not space.is_coefficients(rhs, "rhs"):
         # Beside integrals against test functions it is one more, not an H¹ inner product.
         nothing = sparse.csr_array((space.dim, space.dim))
-        return operator + WeakForm(space, nothing, space.functional(rhs, "rhs"))
+        return operator + WeakForm(space, nothing, space.as_load(rhs, "rhs"))
     return operator - space.as_element(rhs, "rhs")
 
 

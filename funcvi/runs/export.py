@@ -51,7 +51,7 @@ def _in_three_dimensions(rows: Array) -> Array:
 
 def _pieces(space: FunctionSpace) -> tuple[Array, Any, Sparse]:
     """Points, meshio's cells, and the matrix that evaluates at the points."""
-    elements = space.elements
+    elements = space.mesh_basis
     if not isinstance(elements, FiniteElements):
         edges, inside = elements.breakpoints, np.linspace(1e-9, 1 - 1e-9, 2 * space.degree + 2)
         t = edges[:-1, None] + np.diff(edges)[:, None] * inside

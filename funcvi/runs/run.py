@@ -83,7 +83,7 @@ class Run:
     def __init__(self, problem: Problem, start: Array, tol: float) -> None:
         self.problem, self.space, self.start, self.tol = problem, problem.space, start, tol
         self.terms, self.evaluations, self.projections = constraints_of(problem.constraint), 0, 0
-        self._operator, self._projection = problem.checked_operator.apply, problem.projection
+        self._operator, self._projection = problem.checked_operator.raw_apply, problem.raw_project
         self._stride = max(1, self.space.dim // _KEY_ENTRIES)
         #: The latest evaluations of the operator, newest first, as (key, point, value).
         self.recent: list[tuple[bytes, Array, Array]] = []
@@ -112,7 +112,7 @@ class Run:
         if self.space.weights is not None or not operator.is_weak:
             return self.space.dual(self.evaluate(x))
         self.evaluations += 1
-        return operator.force(x)
+        return operator.raw_force(x)
 
     def project(self, x: Array) -> Array:
         self.projections += 1
@@ -139,7 +139,7 @@ class Run:
             return x
         if self._image is None or self._image[0] is not x:
             try:
-                self._image = x, self.problem.checked_map.apply(x)
+                self._image = x, self.problem.checked_map.raw_apply(x)
             except (ValueError, ArithmeticError) as error:
                 self._image = x, _nan_for_nan(x, error)
         return self._image[1]
@@ -154,7 +154,7 @@ class Run:
             value = self.evaluate(zero)
             if self.terms and self.terms.is_box:
                 return not (force := space.dual(value))[~self.terms.held(zero, force)].any()
-            reach = space.norm(self.start)
+            reach = space.norm(self.start) or 1.0
             pushed = self.project(value * (-reach / (space.norm(value) or 1.0)))
             return space.norm(pushed) <= 16 * EPSILON * reach
         return False

@@ -29,11 +29,11 @@ class Ball(ConvexSet):
             return self.space.combine(factor, x)
         return self.space.combine(factor, x, 1 - factor, self.center)
 
-    def projection(self, x: Array) -> Array:
+    def raw_project(self, x: Array) -> Array:
         distance = self._from_center(x)
         return x if distance <= self.radius else self._shrunk(x, self.radius / distance)
 
-    def constraints(self) -> Constraints:
+    def explicit_terms(self) -> Constraints:
         center = 0.0 if self.center is None else self.center
         if self.radius == 0:
             return Constraints(center, center)

@@ -62,23 +62,23 @@ class ConvexSet(ABC):
     def project(self, x: ArrayLike) -> Array:
         """The point of the set nearest to ``x`` in the space's norm, as a new array."""
         point = require_finite(self.space.as_coefficients(x, "x"), "x")
-        projected = self.projection(point)
+        projected = self.raw_project(point)
         return projected.copy() if projected is point else projected
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} in {self.space!r}"
 
     @abstractmethod
-    def projection(self, x: Array) -> Array:
+    def raw_project(self, x: Array) -> Array:
         """``project`` without its checks, as a ``Projection``."""
 
-    def constraints(self) -> Constraints | None:
+    def explicit_terms(self) -> Constraints | None:
         """The set in explicit terms, if it has them."""
         return None
 
     def _refuse_if_empty(self) -> None:
         try:
-            self.projection(self.space.discretize(0.0))
+            self.raw_project(self.space.discretize(0.0))
         except ProjectionError as error:
             raise ValueError(f"this {type(self).__name__} is empty: {error}") from None
 
@@ -91,7 +91,7 @@ def is_builtin(candidate: object) -> bool:
 def constraints_of(candidate: Projectable | None) -> Constraints | None:
     """None for a set that is known by its projection alone."""
     if isinstance(candidate, ConvexSet) and is_builtin(candidate):
-        return candidate.constraints()
+        return candidate.explicit_terms()
     return Constraints() if candidate is None else None
 
 
@@ -113,7 +113,7 @@ def projection_onto(space: Space, candidate: Projectable, name: str) -> Projecti
         )
     require_same_space(space, candidate, name)
     if isinstance(candidate, ConvexSet) and is_builtin(candidate):
-        return candidate.projection
+        return candidate.raw_project
     return _ForeignProjection(space, candidate, name)
 
 

@@ -40,11 +40,11 @@ class Box(ConvexSet):
         gram = SparseSystem(self.space.gram, mass_like=self.space.is_mass_like)
         return BoundedSystem(gram, self.lower, self.upper)
 
-    def constraints(self) -> Constraints:
+    def explicit_terms(self) -> Constraints:
         return Constraints(self.lower, self.upper)
 
-    def projection(self, x: Array) -> Array:
-        clipped = self.space.clipped(x, self.lower, self.upper)
+    def raw_project(self, x: Array) -> Array:
+        clipped = self.space.raw_clip(x, self.lower, self.upper)
         # Clipping is the projection only where the Gram matrix is diagonal.
         if self.space.weights is not None or np.array_equal(clipped, x):
             return clipped
@@ -57,7 +57,7 @@ class Box(ConvexSet):
 
 
 def _bound(space: Space, bound: ElementLike, name: str) -> Array:
-    values = space.at_nodes(bound, name)
+    values = space.as_nodal(bound, name)
     if np.isnan(values).any():
         raise ValueError(f"{name} holds NaN; where there is no bound, use an infinite value")
     return frozen(values)

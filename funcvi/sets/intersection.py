@@ -39,27 +39,29 @@ class Intersection(ConvexSet):
         super().__init__(space)
         if not sets:
             raise ValueError("an Intersection needs at least one set: Intersection(V, first, ...)")
-        self.members: list[Projectable] = []
+        self.member_sets: list[Projectable] = []
         for index, member in enumerate(sets, start=1):
             projection_onto(space, member, f"set {index} of the intersection")
             is_nested = isinstance(member, Intersection) and is_builtin(member)
-            self.members += vars(member)["members"] if is_nested else [member]
+            self.member_sets += vars(member)["member_sets"] if is_nested else [member]
         self._projection = self._composed()
         self._refuse_if_empty()
 
     def _composed(self) -> Projection:
         space = self.space
-        own = [member for member in self.members if is_builtin(member)]
+        own = [
+            m for m in self.member_sets if is_builtin(m) and isinstance(m, Box | LinearSet | Ball)
+        ]
         boxes = [member for member in own if isinstance(member, Box)]
         cuts = [member.cuts for member in own if isinstance(member, LinearSet)]
-        cores = [projection_onto(space, m, "a set") for m in self.members if not is_builtin(m)]
+        cores = [projection_onto(space, m, "a set") for m in self.member_sets if m not in own]
         if boxes:
             lower = np.max([box.lower for box in boxes], axis=0)
             upper = np.min([box.upper for box in boxes], axis=0)
-            cores.append(Box(space, lower, upper).projection)
+            cores.append(Box(space, lower, upper).raw_project)
         projection = partial(_dykstra, space, cores) if len(cores) > 1 else next(iter(cores), None)
         if cuts and projection is None:
-            projection = LinearSet(space, Cuts.joined(cuts)).projection
+            projection = LinearSet(space, Cuts.joined(cuts)).raw_project
         elif cuts and projection is not None:
             joined = Cuts.joined(cuts)
             projection = partial(project_cut, space, projection, joined)
@@ -68,18 +70,18 @@ class Intersection(ConvexSet):
                 projection = partial(project_cut_box, space, cores[0], joined, projection)
         for ball in (member for member in own if isinstance(member, Ball)):
             if projection is None:
-                projection = ball.projection
+                projection = ball.raw_project
             else:
                 projection = partial(ball.projection_within, projection)
         assert projection is not None
         return projection
 
-    def projection(self, x: Array) -> Array:
+    def raw_project(self, x: Array) -> Array:
         return self._projection(x)
 
-    def constraints(self) -> Constraints | None:
+    def explicit_terms(self) -> Constraints | None:
         total = Constraints()
-        for part in map(constraints_of, self.members):
+        for part in map(constraints_of, self.member_sets):
             if part is None:
                 return None
             total &= part
@@ -103,7 +105,7 @@ class Simplex(Intersection):
     ) -> None:
         box, total = Box(space, lower, upper), number(total, "total")
         if normal is None:
-            normal, total = space.integrator(), total - space.integral_of_zero()
+            normal, total = space.integral_element(), total - space.integral_of_zero()
         super().__init__(space, box, Hyperplane(space, normal, total))
 
 

@@ -47,7 +47,7 @@ class LinearSet(ConvexSet):
             self._span = _orthonormal_span(space, cuts.normals)
             self._rows = np.array([space.inners(self._span, normal) for normal in cuts.normals])
 
-    def projection(self, x: Array) -> Array:
+    def raw_project(self, x: Array) -> Array:
         cuts = self.cuts
         excess = cuts.excess(self.space, x)
         violation = float(np.where(cuts.equalities, np.abs(excess), excess).max(initial=0.0))
@@ -64,7 +64,7 @@ class LinearSet(ConvexSet):
         move: Array = violation * self._shortest_move(-excess / violation, rounding) @ self._span
         return x + move
 
-    def constraints(self) -> Constraints:
+    def explicit_terms(self) -> Constraints:
         return Constraints(cuts=(self.cuts,) * (self.cuts.offsets.size > 0))
 
     def _shortest_move(self, upper: Array, rounding: float) -> Array:

@@ -49,9 +49,9 @@ def from_coarser(problem: Problem, solution_of: Callable[[Problem], Array]) -> A
     if coarse.dim >= space.dim:
         raise ValueError("coarser must give the same kind of problem with fewer unknowns")
     y = solution_of(coarser)
-    if space.elements.nodes is None:
+    if space.mesh_basis.nodes is None:
         return coarse.transfer(y, space)
-    probe = coarse.elements.probe(space.nodes, extrapolate=True)
+    probe = coarse.mesh_basis.probe(space.nodes, extrapolate=True)
     x, zero = probe @ coarse.with_boundary(y), coarse.with_boundary(0 * y)
     here, there = constraints_of(problem.constraint), constraints_of(coarser.constraint)
     if here and there:

@@ -71,9 +71,9 @@ class NewtonSteps:
         if operator is None:
             matrix = self._differences.matrix(x, force)
         elif operator.is_affine or self._run.problem.constraint is None:
-            matrix = operator.linearized(x, None)
+            matrix = operator.raw_derivative(x, None)
         else:
-            matrix = operator.linearized(x, self._differences.inward(x))
+            matrix = operator.raw_derivative(x, self._differences.inward(x))
         is_cold, self._is_cold = self._is_cold, False
         if terms is None or len(terms.balls) > 1:
             return ProjectedModel(self._run, matrix, x, force)

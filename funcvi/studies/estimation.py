@@ -20,7 +20,7 @@ from spaces.checks import Array
 def distance(coarse: Any, x: Array, fine: Any, y: Array) -> float:
     """Between elements of two spaces; NaN if the spaces cannot be related."""
     if isinstance(coarse, L2) and isinstance(fine, L2):
-        return fine.error(y, lambda points: coarse.extended(x, points))
+        return fine.error(y, lambda points: coarse.extrapolated(x, points))
     if not hasattr(coarse, "transfer"):
         return math.nan
     return float(fine.distance(coarse.transfer(x, fine), y))
@@ -34,7 +34,7 @@ def overlap(coarse: Space, fine: Space) -> float:
 
     def wave(points: Array) -> Array:
         values = np.sin(frequency * np.atleast_2d(points).sum(axis=0) + 1)
-        return np.broadcast_to(values, coarse.value_shape + values.shape)
+        return np.broadcast_to(values, coarse.point_shape + values.shape)
 
     x, y = coarse.discretize(wave), fine.discretize(wave)
     gain = coarse.error(x, wave) ** 2 - distance(coarse, x, fine, y) ** 2

@@ -33,7 +33,7 @@ class _Point(NamedTuple):
 def random_elements(space: Space, seed: int) -> Iterator[Array]:
     """Elements of norm 1, in turn rough, smooth and of one sign."""
     random = np.random.default_rng(seed)
-    if isinstance(space, FunctionSpace) and space.elements.nodes is not None:
+    if isinstance(space, FunctionSpace) and space.mesh_basis.nodes is not None:
         positions = np.repeat(np.atleast_2d(space.nodes), space.components, axis=1)
     else:
         positions = np.log(np.arange(1.0, space.dim + 1))[None]
@@ -58,8 +58,8 @@ def _pairs(
     directions = random_elements(space, seed)
 
     def feasible(x: Array) -> _Point:
-        x = problem.projection(x)
-        value = problem.checked_operator.apply(x)
+        x = problem.raw_project(x)
+        value = problem.checked_operator.raw_apply(x)
         if not np.isfinite(value).all():
             raise ValueError("the operator is not finite on the set; try a smaller radius")
         return _Point(x, value)

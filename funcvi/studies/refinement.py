@@ -181,7 +181,7 @@ def _solved(
             break
     is_refined = tol is None and result.converged
     is_function = isinstance(space, FunctionSpace)
-    dimension = space.elements.dimension if isinstance(space, FunctionSpace) else 1
+    dimension = space.mesh_basis.dimension if isinstance(space, FunctionSpace) else 1
     # A solution 0 is reached only to within the rounding of the start.
     start = problem.start_element(x0)
     size = max(space.norm(x), min(1.0, space.norm(start)))

@@ -39,7 +39,7 @@ def system_for(matrix: Matrix, space: Space) -> System:
         diagonal = np.zeros(size) if matrix.diagonal is None else matrix.diagonal
         return LowRankSystem(diagonal, matrix.low_rank)
     if not (is_dense or matrix.low_rank or matrix.implicit):
-        return SparseSystem(matrix.local(), modes=space.rigid_motions)
+        return SparseSystem(matrix.local(), modes=space.rigid_columns)
     if is_dense or size <= SMALL:
         return DenseSystem(matrix.dense())
     probed = _Probed(matrix, space)
@@ -58,9 +58,9 @@ def shifted(system: System, matrix: Matrix, space: Space, weight: float) -> Syst
     if weight == 0:
         return system
     if isinstance(system, DenseSystem):
-        return DenseSystem(system.matrix + weight * space.gram_matrix.dense())
+        return DenseSystem(system.matrix + weight * space.gram_structure.dense())
     if space.weights is None:
-        return system_for(matrix + weight * space.gram_matrix, space)
+        return system_for(matrix + weight * space.gram_structure, space)
     return ShiftedSystem(system, weight * space.weights)
 
 
@@ -123,7 +123,7 @@ class _Probed:
         return None
 
     def semiseparable(self) -> System | None:
-        order, transposed = self._space.along_line, self._matrix.transposed()
+        order, transposed = self._space.line_order, self._matrix.transposed()
         if order is None or not (self._is_symmetric or transposed):
             return None
         backward = None if self._is_symmetric or not transposed else self._scaled(transposed)
@@ -150,7 +150,7 @@ class KrylovSystem(System):
     def __init__(self, matrix: Matrix, space: Space, scales: Array) -> None:
         self._matrix, self.scales = matrix, scales
         stored = replace(matrix, low_rank=(), implicit=())
-        gram = float(np.median(scales / space.gram_diagonals[0])) * space.gram_matrix
+        gram = float(np.median(scales / space.gram_diagonals[0])) * space.gram_structure
         # A little of the Gram matrix keeps a singular stored part from doing harm.
         stored = gram if stored.local() is None else stored + 1e-8 * gram
         self._stored = system_for(stored, space)

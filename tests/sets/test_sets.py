@@ -33,7 +33,7 @@ def described_sets(V, rng):
     bounds, round_ = {"lower": lower, "upper": upper}, {"ball": (center, radius)}
     one, many = {"rows": rows[:1], "limits": limits[:1]}, {"rows": rows, "limits": limits}
     flat = {"equal": (rows[1:2], rows[1] @ inside)}
-    total = gram @ V.integrator()
+    total = gram @ V.integral_element()
     return {
         "ball": (ball, round_),
         "box": (box, bounds),
@@ -143,3 +143,14 @@ def test_sets_that_are_a_single_point():
 def test_empty_sets_are_refused(make):
     with pytest.raises(ValueError, match="empty"):
         make(fv.Euclidean(2))
+
+
+def test_a_new_kind_of_set_takes_part_in_an_intersection():
+    from funcvi.sets.base import ConvexSet
+
+    class Cone(ConvexSet):
+        def raw_project(self, x):
+            return np.maximum(x, 0)
+
+    V = fv.Euclidean(2)
+    assert fv.Intersection(V, Cone(V), fv.Ball(V, 1)).project([3, -4]) == pytest.approx([1, 0])

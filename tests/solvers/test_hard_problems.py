@@ -198,8 +198,8 @@ def test_a_steel_strip_on_a_stop_in_pascals_and_gigapascals():
     assert results[0].iterations == results[1].iterations < 22
     assert results[0].projections == 0
     assert results[0].multiplier * 1e-9 == pytest.approx(results[1].multiplier, abs=1e-12)
-    matrix = steel.assemble(basis)[V.unknowns][:, V.unknowns]
-    load = skfem.LinearForm(lambda v, _: -1e-3 * v[1]).assemble(basis)[V.unknowns]
+    matrix = steel.assemble(basis)[V.free_indices][:, V.free_indices]
+    load = skfem.LinearForm(lambda v, _: -1e-3 * v[1]).assemble(basis)[V.free_indices]
     expected = 1e-4 * solve_qp(matrix, -1e4 * load, 1e4 * stop.lower)
     assert results[0].x == pytest.approx(expected, abs=1e-9)
 
@@ -287,7 +287,7 @@ def test_elasticity_on_both_sides_of_the_switch_to_multigrid(cells):
     basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP1()), intorder=1)
     V = fv.H1(basis, dirichlet=0, boundary=lambda x: x[0] == 0)
     matrix = linear_elasticity(*lame_parameters(210e9, 0.3)).assemble(basis)
-    matrix = matrix[V.unknowns][:, V.unknowns]
+    matrix = matrix[V.free_indices][:, V.free_indices]
     x = 1e-4 * np.cos(3 * V.nodes[::-1]).T.ravel()
     assert assert_solved(fv.Problem(V, fv.WeakForm(V, matrix, matrix @ x)), x).iterations == 1
 
@@ -296,7 +296,9 @@ def test_a_sparse_indefinite_system():
     V = fv.H1(unit_square(120), dirichlet=0)
     form = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)) - 300 * u * v)
     load = skfem.LinearForm(lambda v, _: v).assemble(V.basis)
-    expected = spsolve(*skfem.condense(form.assemble(V.basis), load, I=V.unknowns, expand=False))
+    expected = spsolve(
+        *skfem.condense(form.assemble(V.basis), load, I=V.free_indices, expand=False)
+    )
     assert_solved(fv.Problem(V, fv.WeakForm(V, form), rhs=1), expected)
 
 

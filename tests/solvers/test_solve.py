@@ -174,3 +174,15 @@ def test_progress_is_shown_on_request_only(capsys):
     assert capsys.readouterr().err == ""
     fv.solve(fv.gallery.radial(4), progress=True)
     assert "auto" in capsys.readouterr().err
+
+
+def test_the_start_zero_is_not_taken_for_the_solution_zero():
+    V = fv.Euclidean(2)
+    problem = fv.Problem(V, lambda x: x - [3, 4], fv.Ball(V, 1))
+
+    class Idle(fv.Method):
+        def states(self, run):
+            return (fv.State(run.start, 1.0, 1.0, run.start) for _ in itertools.count())
+
+    with pytest.warns(fv.ConvergenceWarning):
+        assert not fv.solve(problem, 0, Idle(), max_iter=5).converged
