@@ -106,4 +106,5 @@ def accuracy(evidence: Evidence, tol: float) -> str:
     within = evidence.error <= tol * evidence.size
     reason = "within tol" if within and not evidence.is_singular else "as small as rounding allows"
     caveat = "; the derivative is singular, so other solutions may exist" * evidence.is_singular
-    return f"the error is about {evidence.error:.0e}, {reason}{caveat}"
+    relative = evidence.error / (evidence.size or 1.0)
+    return f"the relative error is about {relative:.0e}, {reason}{caveat}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -15,6 +16,9 @@ from funcvi.solvers.moves import Point, inverse_slope
 from funcvi.solvers.trail import Trail
 from spaces.checks import Array, Mask
 from spaces.memory import require_memory
+
+#: With a looser tol, the defect stays large enough to hide a flat direction.
+_TIGHT = 1e-8
 
 
 class Acceleration:
@@ -36,6 +40,10 @@ class Acceleration:
         self._points = Anderson(run, operator, memory).points(x, step, self._first[1])
         #: What has ended the updates for good, if anything.
         self.failure: BreakdownError | None = None
+        #: Whether A's values have a noise of their own, as from single precision or a solver.
+        self.is_noisy, self._idle, self._longest = False, 0, 0.0
+        #: Whether to go on to a tight tol, as long as that is quick: built-in operators are cheap.
+        self.is_strict = self._is_own = run.problem.checked_operator.has_derivative
         self._record, self._steps = space.norm(self._first[1]), deque[float](maxlen=4)
 
     def states(self, window: float, drop: float) -> Iterator[State]:
@@ -44,13 +52,18 @@ class Acceleration:
         for count, point in enumerate(self._finite_points(), start=1):
             x = point.x
             off = space.distance(x, run.fixed_point(x)) if self._weight else 0.0
+            self._idle = 0 if point.size < self._record / 2 else self._idle + 1
             if point.size < self._record:
                 self.best, self._record = x, point.size
             self._steps.append(point.step)
+            self._longest = max(self._longest, point.step * (self._idle < 2))
             self._trail.add(x, point.size)
             size, evidence = space.norm(x), NO_EVIDENCE
             terms = size / min(self._steps) + space.norm(point.value)
             is_rounding = point.size <= ROUNDING * terms
+            may_be_noise = 100 * ROUNDING * terms < point.size <= max(run.tol, 1e-5) * terms
+            if may_be_noise and self._idle % 8 == 2 and not (self.is_noisy or self._is_own):
+                self.is_noisy = self._is_noise(point)
             if is_rounding or point.size <= run.tol * terms:
                 evidence = self._evidence(point, size, off, is_rounding)
             estimate = point.size + (1 + self._weight) * off
@@ -72,7 +85,7 @@ class Acceleration:
     def _evidence(self, point: Point, size: float, off: float, seems_rounding: bool) -> Evidence:
         run, space, x, tol = self._run, self._space, point.x, max(self._run.tol, ROUNDING)
         error = max(self._trail.error(x, point.size), off)
-        if error > tol * size and not seems_rounding:
+        if error > tol * size and not (seems_rounding or self.is_noisy):
             return NO_EVIDENCE
         value = run.evaluate(x) if self._weight else point.value
         residual, is_rounding = run.residual(x, value), False
@@ -83,12 +96,31 @@ class Acceleration:
                 return NO_EVIDENCE
             error, _, residual = examined(run, x, tol)[:3]
             is_rounding = error <= 40 * ROUNDING * size
-        elif (suspects := self._hardly_changed(point, size)).any():
+        elif self.is_noisy:  # the defect cannot fall any further to show the error
+            error = max(examined(run, x, tol).error, point.size * self._longest)
+        elif tol > _TIGHT and self.is_strict:
+            residual = residual if error <= _TIGHT * size else math.inf
+        elif tol > _TIGHT:
+            error = max(error, examined(run, x, tol).error)
+        if (
+            error <= tol * size
+            and not is_rounding
+            and (suspects := self._hardly_changed(point, size)).any()
+        ):
             error = max(error, examined(run, x, tol, suspects).error)
         if error > tol * size:
             return NO_EVIDENCE
         is_final, held = is_rounding and error <= ROUNDING * size, reaction(run, x, value)
         return Evidence(error, size, residual, is_rounding, is_final, reaction=held)
+
+    def _is_noise(self, point: Point) -> bool:
+        """Whether A is rough, or level, over a move too short to change it by its defect."""
+        run, space, x = self._run, self._space, point.x
+        move = np.random.default_rng(0).standard_normal(x.size)
+        move = run.feasible(x + move * (point.size * point.step / 10 / space.norm(move))) - x
+        half, whole = (self._operator(x + share * move) - point.value for share in (0.5, 1.0))
+        is_level = move.any() and not whole.any() and (point.value != self._first[1]).any()
+        return bool(is_level or space.norm(whole - 2 * half) > point.size / 8)
 
     def _hardly_changed(self, point: Point, size: float) -> Mask:
         """The coefficients whose defect is not small beside what A has done there so far."""

@@ -111,7 +111,9 @@ class Assessment:
         left, largest = np.abs(balance.rest).max(), np.abs(x).max()
         is_trusted = largest <= 2 * np.abs(run.start).max() or left <= 1e-6 * load
         is_rounding = left <= _NOISE * load or (balance.is_rounding and is_trusted)
-        fits = is_rounding or (left <= run.tol * load and found.residual <= run.tol)
+        # A load that is balanced but for the error of its quadrature fits too.
+        fits = is_rounding or (left <= min(run.tol, 1e-8) * load and found.residual <= run.tol)
+        fits &= found.error <= 0.1 * found.size
         if fits and (self.fitting is None or state.residual < self.fitting.residual / 2):
             found = found._replace(is_rounding=is_rounding, is_final=True, is_singular=True)
             self.fitting = State(x, state.step, state.residual, x, evidence=found)

@@ -14,12 +14,16 @@ from funcvi.solvers.acceleration import Acceleration, reaction
 from funcvi.solvers.anderson import MEMORY
 from funcvi.solvers.moves import inverse_slope
 from funcvi.solvers.newton import Equation, NewtonSteps, equation_of, started
+from funcvi.solvers.projected import only_clips
 from spaces.checks import Array, whole
 from spaces.functions import FunctionSpace
 
 #: The updates in which acceleration must make its progress, before each of Newton's attempts.
 _WINDOWS = (8, 40, 200, 1000)
+#: Below this many unknowns in ℝⁿ, a derivative by differences costs less than waiting.
+_FEW = 60
 _EXACT = Evidence(0.0, 0.0, 0.0, is_rounding=True, is_final=True)
+_NOISY = "A is noisy or jumps at this level: tol is too small for it, or there is no solution"
 _NO_HELP = (
     "Newton's steps no longer help: there may be no solution, or A may not be smooth, or its "
     "jacobian wrong; 'auto' goes on from there"
@@ -74,7 +78,7 @@ class Auto(Method):
             equation = Equation(lambda y: space.dual(operator(y)), None)
         acceleration = Acceleration(run, operator, weight, x, self._memory)
         # Fifteen digits should cost no more than a derivative; on a mesh, whatever its size.
-        budget = 60 if isinstance(space, FunctionSpace) else min(space.dim, 60)
+        budget = _FEW if isinstance(space, FunctionSpace) else min(space.dim, _FEW)
         for window in _WINDOWS:
             states = acceleration.states(window, 10 ** min(120 / budget, 16))
             if blur:  # where Newton's method has found too few digits, a small defect is no proof
@@ -82,19 +86,37 @@ class Auto(Method):
             yield from states
             newton = NewtonSteps(run, equation, acceleration.best)
             newton.is_proximal, found = window != _WINDOWS[1], newton.assessment
-            if window < budget / 2 and not blur and newton.needs_many_differences():
-                yield from acceleration.states(budget // 2, 1e3)
+            if not blur and (patience := _patience(run, newton, equation, budget)):
+                yield from acceleration.states(max(patience, window), 10.0)
                 found.best = acceleration.best
+            if acceleration.is_noisy and equation.operator is None:
+                yield from acceleration.states(200, 2.0)  # differences would measure the noise
+                raise BreakdownError("stalled", _NOISY)
             yield from _with_map(run, newton.states())
             if blur and found.blur:
                 break
             blur = found.blur or blur
             if _gradient(run, operator, found.best) < _gradient(run, operator, acceleration.best):
                 acceleration = Acceleration(run, operator, weight, found.best, self._memory)
+            acceleration.is_strict = False
         if blur:
             raise BreakdownError("stalled", blur)
         yield from acceleration.states(math.inf, 1.0)
         raise acceleration.failure or BreakdownError("diverged", DIVERGENCE)
+
+
+def _patience(run: Run, newton: NewtonSteps, equation: Equation, dim: int) -> int:
+    """Where Newton's steps are dear, the updates in which a digit is still progress enough."""
+    if dim == _FEW and not (run.terms and len(run.terms.balls) <= 1):
+        x = newton.assessment.best
+        z = x - (run.space.norm(x) or 1.0) / (run.space.norm(value := run.evaluate(x)) or 1) * value
+        if not only_clips(run, z, run.project(z)):
+            return 100  # each linear solve needs differences of the projection
+    if equation.operator is None and (
+        dim == _FEW or (dim > 16 and newton.needs_many_differences())
+    ):
+        return dim // 2
+    return 0
 
 
 def _gradient(run: Run, operator: Callable[[Array], Array], x: Array) -> float:

@@ -29,12 +29,17 @@ _STAGES, _STEPS_IN_A_STAGE = 80, 15
 _Steps = Generator[tuple[Array, Array], None, bool]
 
 
+def only_clips(run: Run, z: Array, y: Array) -> bool:
+    """Whether the projection y of z stays put as each coefficient that it moved goes further."""
+    further = z + np.random.default_rng(0).uniform(1, 2, z.size) * (z - y)
+    return run.space.weights is not None and np.array_equal(run.project(further), y)
+
+
 class ProjectedModel(Model):
     def __init__(self, run: Run, matrix: Matrix, x: Array, force: Array) -> None:
         # Differences of the projection have five digits fewer than the matrix.
         self._regularizers = Regularizer(), Regularizer(1e8)
         self.regularizer = self._regularizers[0]
-        self._random = np.random.default_rng(0)
         super().__init__(run, matrix, x, force)
 
     def regularize(self, weight: float) -> None:
@@ -124,15 +129,14 @@ class ProjectedModel(Model):
 
     def _direction(self, z: Array, y: Array, rhs: Array, step: float, pull: float) -> Array:
         """Solves d − P′(z)((1 − pull)·d − step·F′d) = rhs."""
-        space, size, reach = self._space, z.size, _STEP * (np.abs(y).max() or np.abs(z).max() or 1)
+        size, reach = z.size, _STEP * (np.abs(y).max() or np.abs(z).max() or 1)
         reach = max(reach, 1e-11 * np.abs(z).max())
 
         def slope(v: Array) -> Array:
             length = reach / (np.abs(v).max() or 1.0)
             return (self._run.project(z + length * v) - y) / length
 
-        outward = self._random.uniform(1, 2, size) * np.sign(z - y)
-        if space.weights is not None and not slope(outward).any():
+        if only_clips(self._run, z, y):
             return self._clipped_direction(z == y, rhs, step, pull)
         self.regularizer = self._regularizers[1]
         if size > _DENSE_SIZE:

@@ -202,7 +202,7 @@ def test_hertz_contact_as_a_plain_function_on_its_flat_set():
     operator = only_on(given.constraint, given.operator)
     result = fv.solve(fv.Problem(given.space, operator, given.constraint))
     assert given.space.distance(result.x, fv.solve(given).x) < 1e-8
-    assert result.evaluations < 250
+    assert result.evaluations < given.space.dim / 3
 
 
 def test_an_easy_problem_pays_little_for_its_verdict():

@@ -14,6 +14,7 @@ from cases import (
     unit_square,
 )
 from scipy import sparse
+from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
@@ -48,9 +49,8 @@ def test_nonnegative_first_kind_equations(kernel, share):
     for operator in (A, lambda x: A(x)):
         for constraint in (fv.Box(V, 0), Nonnegative()):
             within = max(1e-8, 1e-16 / share)
-            assert (
-                assert_solved(fv.Problem(V, operator, constraint), expected, within).iterations < 25
-            )
+            result = assert_solved(fv.Problem(V, operator, constraint), expected, within)
+            assert result.evaluations < (25 if operator is A else 2 * V.dim)
 
 
 @plain_or_not
@@ -365,3 +365,34 @@ def test_degenerate_monotone_problems_in_any_units(seed):
 
     y = fv.solve(fv.Problem(V, lambda y: gain * unit * A(y / unit), constraint)).x / unit
     assert y == pytest.approx(constraint.project(unit * (y - A(y))) / unit, abs=1e-6)
+
+
+@pytest.mark.parametrize(("a", "tol"), [(1e-6, 1e-4), (1e-8, 1e-6)])
+def test_a_loose_tolerance_hides_no_flat_direction(a, tol):
+    V = fv.L2.interval(0, 1, 500)
+    A, smooth = a + fv.IntegralOperator(V, lambda t, s: np.cos(t - s)), 1 + np.sin(5 * V.nodes)
+    x = smooth + 0.2 * np.sin(40 * V.nodes)
+    for start in (smooth, smooth + 1):
+        assert_solved(fv.Problem(V, A, rhs=A(x)), x, tol, x0=start, tol=tol)
+
+
+@pytest.mark.parametrize("cells", [20, 100, 250])
+def test_single_precision_costs_few_evaluations(cells):
+    V = fv.L2.interval(0, 1, cells)
+    A, x = 1 + fv.IntegralOperator(V, lambda t, s: np.exp(-abs(t - s))), np.sin(5 * V.nodes).clip(0)
+    problem = fv.Problem(V, lambda y: A(y).astype(np.float32), fv.Box(V, 0), rhs=A(x) - (x == 0))
+    assert assert_solved(problem, x, 1e-5, tol=1e-5).evaluations < 40
+    with pytest.warns(fv.ConvergenceWarning, match="noisy"):
+        assert fv.solve(problem, tol=1e-11).evaluations < 3000
+
+
+def test_a_mild_problem_on_a_set_of_ones_own_is_not_differenced():
+    V, rng = fv.Euclidean(2000), np.random.default_rng(0)
+    weights, data = np.geomspace(1, 100, V.dim), np.arange(V.dim) / 500 + rng.standard_normal(V.dim)
+
+    class Increasing:
+        def project(self, x):
+            return isotonic_regression(x).x
+
+    problem = fv.Problem(V, lambda x: weights * (x - data), Increasing())
+    assert assert_solved(problem, isotonic_regression(data, weights=weights).x).evaluations < 400
