@@ -40,11 +40,15 @@ class Acceleration:
         self._points = Anderson(run, operator, memory).points(x, step, self._first[1])
         #: What has ended the updates for good, if anything.
         self.failure: BreakdownError | None = None
-        #: Whether A's values have a noise of their own, as from single precision or a solver.
-        self.is_noisy, self._idle, self._longest = False, 0, 0.0
+        self._noise, self._idle, self._longest = 0.0, 0, 0.0
         #: Whether to go on to a tight tol, as long as that is quick: built-in operators are cheap.
         self.is_strict = self._is_own = run.problem.checked_operator.has_derivative
         self._record, self._steps = space.norm(self._first[1]), deque[float](maxlen=4)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the defect is at a noise of A's own, as from single precision or a solver."""
+        return 0 < self._noise < 30 * self._record
 
     def states(self, window: float, drop: float) -> Iterator[State]:
         """On from the latest, until ``window`` updates have not divided the defect by ``drop``."""
@@ -63,7 +67,7 @@ class Acceleration:
             is_rounding = point.size <= ROUNDING * terms
             may_be_noise = 100 * ROUNDING * terms < point.size <= max(run.tol, 1e-5) * terms
             if may_be_noise and self._idle % 8 == 2 and not (self.is_noisy or self._is_own):
-                self.is_noisy = self._is_noise(point)
+                self._noise = point.size * self._is_noise(point)
             if is_rounding or point.size <= run.tol * terms:
                 evidence = self._evidence(point, size, off, is_rounding)
             estimate = point.size + (1 + self._weight) * off
@@ -117,7 +121,9 @@ class Acceleration:
         """Whether A is rough, or level, over a move too short to change it by its defect."""
         run, space, x = self._run, self._space, point.x
         move = np.random.default_rng(0).standard_normal(x.size)
-        move = run.feasible(x + move * (point.size * point.step / 10 / space.norm(move))) - x
+        straight = max(1e-6, run.tol / 10) * space.norm(x)  # too short for A to bend
+        length = min(point.size * point.step / 10, straight)
+        move = run.feasible(x + move * (length / space.norm(move))) - x
         half, whole = (self._operator(x + share * move) - point.value for share in (0.5, 1.0))
         is_level = move.any() and not whole.any() and (point.value != self._first[1]).any()
         return bool(is_level or space.norm(whole - 2 * half) > point.size / 8)

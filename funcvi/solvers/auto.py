@@ -89,7 +89,7 @@ class Auto(Method):
             if not blur and (patience := _patience(run, newton, equation, budget)):
                 yield from acceleration.states(max(patience, window), 10.0)
                 found.best = acceleration.best
-            if acceleration.is_noisy and equation.operator is None:
+            if acceleration.is_noisy and budget == _FEW:
                 yield from acceleration.states(200, 2.0)  # differences would measure the noise
                 raise BreakdownError("stalled", _NOISY)
             yield from _with_map(run, newton.states())
