@@ -45,6 +45,9 @@ def test_code_blocks_run(page, tmp_path):
 def test_the_study_of_make_run_runs(tmp_path):
     recipe = re.search(r"/funcvi (study .*?)\n\n", (ROOT / "Makefile").read_text(), re.DOTALL)[1]
     run([sys.executable, "-m", "funcvi", *recipe.replace("\\\n", "").split()], tmp_path)
+    for path in tmp_path.glob("out/*-refinement.npz"):
+        fv.testing.assert_order(fv.load(path), 3)
+    assert fv.load(tmp_path / "out/deblurring-strong.npz").mesh_independent
     assert len(list(tmp_path.glob("out/*.png"))) == 8
 
 

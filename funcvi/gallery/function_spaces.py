@@ -72,6 +72,7 @@ def radial_operator(
             else space.combine(factor, x, -factor, target)
         )
 
+    operator.pure = True  # type: ignore[attr-defined]
     return operator
 
 

@@ -104,7 +104,9 @@ class BoundedSystem:
             if wrong.size == 0:
                 return True
             count += 2 * wrong.size > fewest or count == 0
-            fewest, idle = (wrong.size, 0) if wrong.size < fewest else (fewest, idle + 1)
+            # An interior-point run costs less than creeping by a few per cent.
+            is_gain = wrong.size < (fewest if pivoting else 0.9 * fewest)
+            fewest, idle = min(wrong.size, fewest), 0 if is_gain else idle + 1
             chosen = wrong[:1] if idle >= 3 else wrong
             sides[chosen] = wanted[chosen]
         return False
@@ -124,7 +126,7 @@ class BoundedSystem:
         if not np.array_equal(held, y):
             force = force + self.system @ (held - y)
         solver, move = self._solver(free), np.zeros(y.size)
-        floor = 4 * EPSILON * np.abs(held).max()
+        floor = (1e3 if rtol else 32) * EPSILON * np.abs(held).max()
         move[free] = solver(-force[free], rtol=0.0 if solver.is_direct else rtol, atol=floor)
         if not np.isfinite(move).all():
             raise np.linalg.LinAlgError("the step is not finite")

@@ -65,6 +65,9 @@ class Acceleration:
             size, evidence = space.norm(x), NO_EVIDENCE
             terms = size / min(self._steps) + space.norm(point.value)
             is_rounding = point.size <= ROUNDING * terms
+            # A start that is this near leaves too little of a way to show its error.
+            if self.is_strict and count == 1 and space.distance(x, self._first[0]) < 1e-10 * size:
+                return
             may_be_noise = 100 * ROUNDING * terms < point.size <= max(run.tol, 1e-5) * terms
             if may_be_noise and self._idle % 8 == 2 and not (self.is_noisy or self._is_own):
                 self._noise = point.size * self._is_noise(point)
@@ -77,6 +80,8 @@ class Acceleration:
             if count % window == 0:
                 if before <= drop * self._record:
                     return
+                before = self._record
+            elif count == 2:  # the first two only remove what is easiest
                 before = self._record
 
     def _finite_points(self) -> Iterator[Point]:

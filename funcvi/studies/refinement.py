@@ -107,6 +107,7 @@ class RefinementStudy(Study):
             guide = 0.4 * errors[last] * (span / x[last]) ** slope
             ax.plot(span, guide, ":", color=line.get_color(), label=f"slope {slope:g}")
         ax.set(xscale="log", yscale="log")
+        ax.tick_params("x", which="minor", labelbottom=bool(x.max() < 10 * x.min()))
         ax.set(xlabel="mesh width" if by_width else "unknowns", ylabel="error")
         ax.grid(alpha=0.3)
         legend(ax)

@@ -13,6 +13,8 @@ from spaces.checks import Array, Indices
 
 Product: TypeAlias = Callable[[Array], Array]
 
+_PIECE = 2048
+
 
 class Factors(NamedTuple):
     """The matrix leftᵀ·core·right, with a few long rows in ``left`` and ``right``."""
@@ -127,9 +129,11 @@ def _sum(first: Any, second: Any) -> Any:
 
 def over(left: Array, diagonal: Array, right: Array) -> Array:
     """left·diagonal⁻¹·rightᵀ, in pieces that stay in the cache."""
+    if diagonal.size <= _PIECE:
+        return np.asarray((left / diagonal) @ right.T)
     total, is_square = np.zeros((len(left), len(right))), left is right and np.all(diagonal > 0)
-    for start in range(0, diagonal.size, 2048):
-        part = slice(start, start + 2048)
+    for start in range(0, diagonal.size, _PIECE):
+        part = slice(start, start + _PIECE)
         if is_square:  # half the work
             rows = left[:, part] * diagonal[part] ** -0.5
             total += rows @ rows.T

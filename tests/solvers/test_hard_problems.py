@@ -396,3 +396,11 @@ def test_a_mild_problem_on_a_set_of_ones_own_is_not_differenced():
 
     problem = fv.Problem(V, lambda x: weights * (x - data), Increasing())
     assert assert_solved(problem, isotonic_regression(data, weights=weights).x).evaluations < 400
+
+
+def test_a_warm_start_with_a_residual_of_rounding_may_still_be_off():
+    V = fv.L2.interval(0, 1, 200)
+    A, x = 1e-10 + fv.IntegralOperator(V, lambda t, s: np.cos(t - s)), np.cos(V.nodes)
+    modes = np.array([np.cos(V.nodes), np.sin(V.nodes), np.sin(40 * V.nodes)]) * np.sqrt(V.weights)
+    unseen = np.linalg.qr(modes.T)[0][:, 2] / np.sqrt(V.weights)
+    assert_solved(fv.Problem(V, A, rhs=A(x)), x, 1e-5, x0=x + 1e-4 * unseen)
