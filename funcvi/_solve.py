@@ -15,7 +15,7 @@ from funcvi.methods.catalogue import as_method
 from funcvi.problems.problem import Problem, require_problem
 from funcvi.runs.result import History, Result
 from funcvi.runs.run import NO_EVIDENCE, BreakdownError, Evidence, Method, Run, State, not_finite
-from funcvi.runs.verdict import ROUNDING, examined, shortfall
+from funcvi.runs.verdict import examined, shortfall
 from funcvi.runs.watch import Watch, accuracy
 from funcvi.sets.base import ProjectionError
 from funcvi.solvers.auto import Auto
@@ -190,15 +190,17 @@ def _concluded(
     x, evidence = run.start if state is None else state.feasible, NO_EVIDENCE
     if status == "diverged" and (state is None or state.evidence is None):
         return status, cause, x, evidence  # out there the residual would be lost in rounding
-    tol = run.tol or ROUNDING
     with contextlib.suppress(ProjectionError):
         if state is None or (state.x is not x and status in ("max_iter", "stopped")):
             projected = run.project(run.start if state is None else state.x)
             x = projected if np.isfinite(projected).all() else x
-        evidence = examined(run, x, tol)
+        if run.tol:
+            evidence = examined(run, x, run.tol)
+        else:  # no verdict is asked for, so no probes are made
+            evidence = evidence._replace(residual=run.residual(x, run.evaluate(x)))
         if state is not None and state.evidence is not None:
             x, evidence = _best_of(run, watch, state, x, evidence, status)
-        elif status == "max_iter" and run.tol and shortfall(evidence, tol) <= 1:
+        elif status == "max_iter" and run.tol and shortfall(evidence, run.tol) <= 1:
             return "converged", "", x, evidence
         if status == "max_iter" and run.tol and state is not None:
             cause = f"max_iter was reached; {watch.why_unfinished(state)}"
