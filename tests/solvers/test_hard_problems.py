@@ -204,6 +204,26 @@ def test_a_steel_strip_on_a_stop_in_pascals_and_gigapascals():
     assert results[0].x == pytest.approx(expected, abs=1e-9)
 
 
+def test_a_hertz_roller_in_pascals_and_gigapascals():
+    # Half of a block whose curved face, of radius 1 m, is pressed onto a rigid plane.
+    mesh = skfem.MeshQuad.init_tensor(0.2 * graded(60, 3), 0.2 * graded(40, 3))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    V = fv.H1(basis, dirichlet=[0, -5e-4], boundary=lambda x: x[1] == 0.2)
+    gap = [
+        lambda x: np.where(x[0] == 0, 0, -np.inf),
+        lambda x: np.where(x[1] == 0, -(x[0] ** 2) / 2, -np.inf),
+    ]
+    box = fv.Box(V, gap, [lambda x: np.where(x[0] == 0, 0, np.inf), np.inf])
+    pascals, gigapascals = (
+        fv.solve(fv.Problem(V, fv.WeakForm(V, linear_elasticity(*lame_parameters(E, 0.3))), box))
+        for E in (210e9, 210)
+    )
+    assert pascals.iterations == gigapascals.iterations <= 8
+    assert pascals.projections == 0
+    load, width = 2 * pascals.multiplier[1::2].sum(), V.nodes[0, pascals.contact[1::2]].max()
+    assert width == pytest.approx(np.sqrt(4 * load * 0.91 / (np.pi * 210e9)), rel=0.1)
+
+
 def test_the_fallback_goes_on_from_newtons_best_point():
     V, target = fv.Euclidean(30), np.linspace(1, 2, 30)
     problem = fv.Problem(
