@@ -150,7 +150,7 @@ def solve_quietly(
         history=History(*np.array(log).reshape(-1, 4).T.copy()),
         error_estimate=evidence.error if is_estimated else None,
         multiplier=evidence.reaction,
-        contact=(x <= terms.lower) | (x >= terms.upper) if terms else None,
+        contact=terms.contact(x) if terms else None,
     )
 
 

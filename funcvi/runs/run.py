@@ -145,6 +145,11 @@ class Run:
         return self._image[1]
 
     @cached_property
+    def start_norm(self) -> float:
+        """The start 0 is spared the assembly of a Gram matrix."""
+        return self.space.norm(self.start) if self.start.any() else 0.0
+
+    @cached_property
     def is_solved_by_zero(self) -> bool:
         """Exactly so, unless a projection that is more than a clip leaves its rounding."""
         space, zero = self.space, np.zeros(self.space.dim)
@@ -154,7 +159,7 @@ class Run:
             value = self.evaluate(zero)
             if self.terms and self.terms.is_box:
                 return not (force := space.dual(value))[~self.terms.held(zero, force)].any()
-            reach = space.norm(self.start) or 1.0
+            reach = self.start_norm or 1.0
             pushed = self.project(value * (-reach / (space.norm(value) or 1.0)))
             return space.norm(pushed) <= 16 * EPSILON * reach
         return False

@@ -48,7 +48,7 @@ def examined(run: Run, x: Array, tol: float, suspects: Mask | None = None) -> Ev
     residual = space.norm(moved(1.0)) + off if math.isfinite(steepness) else math.nan
     if not math.isfinite(residual) or (steepness == 0 and _has_faded(run, x)):
         return Evidence(math.inf, norm, residual)
-    if norm <= tol * (start := space.norm(run.start)) and run.is_solved_by_zero:
+    if norm <= tol * (start := run.start_norm) and run.is_solved_by_zero:
         return Evidence(norm, start, residual, norm <= ROUNDING * start)
     # This step would carry x across its own size, if nothing held it.
     across = size / (steepness or 1.0)

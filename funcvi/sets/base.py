@@ -45,6 +45,9 @@ class Constraints:
     def is_box(self) -> bool:
         return not (self.cuts or self.balls)
 
+    def contact(self, x: Array) -> Mask:
+        return (x <= self.lower) | (x >= self.upper)
+
     def held(self, x: Array, force: Array) -> Mask:
         """Where a bound takes up the force."""
         return np.where(force > 0, x <= self.lower, (x >= self.upper) & (force < 0))

@@ -33,9 +33,7 @@ class Acceleration:
         self._trail, self.best, self._first = Trail(space), x, (x, operator(x))
         step = inverse_slope(run, operator, *self._first)
         reach = step * space.norm(self._first[1])
-        if not 1e-4 < reach / (space.norm(x) or 1.0) < 1e4 and not (
-            x.any() and reach < space.norm(x)
-        ):
+        if reach >= 1e4 * (space.norm(x) or 1.0) or (reach <= 1e-4 and not x.any()):
             step = inverse_slope(run, operator, *self._first, reach)  # x has other units
         self._points = Anderson(run, operator, memory).points(x, step, self._first[1])
         #: What has ended the updates for good, if anything.
@@ -101,7 +99,7 @@ class Acceleration:
         # The steps may remember a slope from far away, so rounding is measured afresh.
         if seems_rounding and (error > tol * size or point.size == 0 or residual > run.tol):
             # Far out on a ray, rounding swallows any force, whether or not it is balanced.
-            if size > 2 * space.norm(run.start) + 1e12 * point.step * space.norm(self._first[1]):
+            if size > 2 * run.start_norm + 1e12 * point.step * space.norm(self._first[1]):
                 return NO_EVIDENCE
             error, _, residual = examined(run, x, tol)[:3]
             is_rounding = error <= 40 * ROUNDING * size
@@ -148,7 +146,7 @@ def reaction(run: Run, x: Array, value: Array) -> Array | None:
         return None
     if np.all(np.isinf(terms.lower)) and np.all(np.isinf(terms.upper)):
         return None
-    force, held = space.dual(value), (x <= terms.lower) | (x >= terms.upper)
+    force, held = space.dual(value), terms.contact(x)
     if not held.any():
         return np.zeros(x.size)
     slack = 1e-9 * space.norm(x)

@@ -42,7 +42,7 @@ class Assessment:
         self._run, self._space, self._trail = run, run.space, Trail(run.space)
         self._gram, self._below_gram = run.space.gram_diagonals
         self.best, self.least = x, math.inf
-        self._idle, self._start = 0, run.space.norm(run.start) if run.start.any() else 0.0
+        self._idle = 0
         #: Why no point can be called a solution, if rounding is the cause.
         self.blur = ""
         #: Where A′ is singular, a point that fits. It stands if no better one is found.
@@ -60,13 +60,16 @@ class Assessment:
         residual, (error, size) = self.bound(balance.rest), self._measured(move, x)
         self._trail.add(x, residual)
         self._idle = 0 if residual < self.least / 2 else self._idle + 1
-        if residual < self.least and error <= 0.1 * max(size, self._start):
+        if residual < self.least and error <= 0.1 * max(size, self._run.start_norm):
             self.best, self.least = x, residual
         unknown = Evidence(math.inf, size, math.inf, reaction=balance.reaction)
         state = State(x, model.step, residual, x, evidence=unknown)
         if not (is_linear or model.is_near(x)):
             return state  # a slope from far away can hide any error
-        found = unknown._replace(error=error, residual=self._residual(x, force, balance))
+        # The bound stands in for the residual where the projection would cost a solve.
+        if self._space.weights is not None or balance.reaction is None:
+            residual = self._run.residual(x, self._space.riesz(force))
+        found = unknown._replace(error=error, residual=residual)
         if model.is_singular:
             return self._singular(model, state, found, force, move, balance)
         is_final = step.contraction > 0.5 or error <= 4 * EPSILON * size
@@ -77,7 +80,7 @@ class Assessment:
         elif balance.is_rounding or (step.contraction <= 0.05 and not model.weight):
             state.evidence = found
         elif not model.weight:  # at a multiple root, the next step is only part of the error
-            state.evidence = found._replace(error=max(error, self._trail.error(x, residual)))
+            state.evidence = found._replace(error=max(error, self._trail.error(x, state.residual)))
         return state
 
     def _is_noise(
@@ -126,7 +129,7 @@ class Assessment:
     def after_failure(self, model: Model, x: Array, force: Array, move: Array) -> list[State]:
         """If the failed step is tiny, A's values may be noisy. A long probe then decides."""
         run, error, size = self._run, self._space.norm(move), self._space.norm(x)
-        noise = _NOISE * max(size, self._start)
+        noise = _NOISE * max(size, self._run.start_norm)
         if model.is_singular and model.regularizer.is_exhausted:
             self.blur = _BLURRED  # the steps go on along a ray, with the same force
         if model.is_singular or model.weight or error > max(run.tol * size, noise):
@@ -136,12 +139,6 @@ class Assessment:
         is_noise = (error := max(error, found.error)) <= noise
         evidence = Evidence(error, size, found.residual, is_noise, is_noise, reaction=reaction)
         return [State(x, model.step, self.bound(rest), x, evidence=evidence)]
-
-    def _residual(self, x: Array, force: Array, balance: Balance) -> float:
-        """Itself, or a bound where the projection would cost a solve."""
-        if self._space.weights is None and balance.reaction is not None:
-            return self.bound(balance.rest)
-        return self._run.residual(x, self._space.riesz(force))
 
     def _measured(self, move: Array, x: Array) -> tuple[float, float]:
         """The norms of both, or bounds that spare assembling the Gram matrix where they suffice."""

@@ -12,6 +12,7 @@ from funcvi.runs.run import DIVERGENCE, NO_EVIDENCE, BreakdownError, Evidence, M
 from funcvi.runs.verdict import ROUNDING, shortfall
 from funcvi.solvers.acceleration import Acceleration, reaction
 from funcvi.solvers.anderson import MEMORY
+from funcvi.solvers.models import is_explicit
 from funcvi.solvers.moves import inverse_slope
 from funcvi.solvers.newton import Equation, NewtonSteps, equation_of, started
 from funcvi.solvers.projected import only_clips
@@ -107,7 +108,7 @@ class Auto(Method):
 
 def _patience(run: Run, newton: NewtonSteps, equation: Equation, dim: int) -> int:
     """Where Newton's steps are dear, the updates in which a digit is still progress enough."""
-    if dim == _FEW and not (run.terms and len(run.terms.balls) <= 1):
+    if dim == _FEW and not is_explicit(run.terms):
         x = newton.assessment.best
         z = x - (run.space.norm(x) or 1.0) / (run.space.norm(value := run.evaluate(x)) or 1) * value
         if not only_clips(run, z, run.project(z)):
@@ -144,7 +145,7 @@ def _unit_free(run: Run, states: Iterator[State]) -> Iterator[State]:
     if 0 solves the problem and the iterates come within tol of it, beside the start, it is taken.
     """
     space, skipped = run.space, 0
-    near_zero = max(run.tol, ROUNDING) * space.norm(run.start) if run.start.any() else -1.0
+    near_zero = max(run.tol, ROUNDING) * run.start_norm
     for state in states:
         evidence = state.evidence
         if near_zero > 0 and space.norm(state.x) <= near_zero and run.is_solved_by_zero:

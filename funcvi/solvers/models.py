@@ -10,7 +10,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -119,6 +119,11 @@ class Model(ABC):
         """Lengthen the proximal steps on a singular matrix, if that can be done."""
 
 
+def is_explicit(terms: Constraints | None) -> TypeGuard[Constraints]:
+    """Whether an ``ExplicitModel`` can take the set."""
+    return terms is not None and len(terms.balls) <= 1
+
+
 class ExplicitModel(Model):
     """For bounds, linear constraints and at most one ball."""
 
@@ -135,7 +140,7 @@ class ExplicitModel(Model):
         floors = np.where(self._equal, -np.inf, 0)
         self._lower = np.append(np.broadcast_to(terms.lower, size), floors)
         self._upper = np.append(np.broadcast_to(terms.upper, size), np.inf + self._multipliers)
-        inside = (terms.lower < x) & (x < terms.upper)
+        inside = ~terms.contact(x)
         if self._equal.any() and inside.any():
             normals = self._rows[self._equal][:, inside].T
             self._multipliers[self._equal] = np.linalg.lstsq(normals, -force[inside], rcond=None)[0]

@@ -22,7 +22,7 @@ from funcvi.sets.base import ProjectionError
 from funcvi.solvers.assessment import Assessment, Step
 from funcvi.solvers.coarse import from_coarser
 from funcvi.solvers.differences import Differences
-from funcvi.solvers.models import ExplicitModel, Model
+from funcvi.solvers.models import ExplicitModel, Model, is_explicit
 from funcvi.solvers.projected import ProjectedModel
 from spaces.checks import Array
 from spaces.functions import weighted_norm
@@ -75,9 +75,9 @@ class NewtonSteps:
         else:
             matrix = operator.raw_derivative(x, self._differences.inward(x))
         is_cold, self._is_cold = self._is_cold, False
-        if terms is None or len(terms.balls) > 1:
-            return ProjectedModel(self._run, matrix, x, force)
-        return ExplicitModel(self._run, matrix, x, force, terms, is_cold)
+        if is_explicit(terms):
+            return ExplicitModel(self._run, matrix, x, force, terms, is_cold)
+        return ProjectedModel(self._run, matrix, x, force)
 
     def states(self) -> Iterator[State]:
         """They end if the method fails; at a solution the last one is repeated."""
